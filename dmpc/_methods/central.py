@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmpc._arrays import Array, largest
+from dmpc._interrupts import interruptible
 from dmpc._methods.common_variable import central_iteration
 from dmpc._qp import DistributedQP, Entries, FixedPatternCSR, Iteration, ProblemClass, Solver
 
@@ -97,19 +98,22 @@ class _Iteration(Iteration[DistributedQP]):
         equalities = (lower == upper).sum() + (group.lower == group.upper).sum()
         relaxation = SETTINGS.equality_relaxation * scale if equalities > group.size else 0.0
 
-        solution = self.ipopt(
-            p=np.append(self.matrix_values, group.linear / scale),
-            lbx=group.lower / scale,
-            ubx=group.upper / scale,
-            lbg=(lower - relaxation) / scale,
-            ubg=(upper + relaxation) / scale,
-        )
-        if not self.ipopt.stats()["success"]:
+        with interruptible():
+            solution = self.ipopt(
+                p=np.append(self.matrix_values, group.linear / scale),
+                lbx=group.lower / scale,
+                ubx=group.upper / scale,
+                lbg=(lower - relaxation) / scale,
+                ubg=(upper + relaxation) / scale,
+            )
+            is_optimal = self.ipopt.stats()["success"]
+            z, multipliers = solution["x"].full().ravel(), solution["lam_g"].full().ravel()
+        if not is_optimal:
             group.local_failure = "IPOPT found no optimum"
             return 0.0
         self.is_solved = True
-        self.z = np.clip(solution["x"].full().ravel() * scale, group.lower, group.upper)
-        self.prices = solution["lam_g"].full().ravel()[group.coupling.rows] * scale
+        self.z = np.clip(z * scale, group.lower, group.upper)
+        self.prices = multipliers[group.coupling.rows] * scale
         return 0.0
 
 

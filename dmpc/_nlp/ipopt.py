@@ -9,6 +9,7 @@ import numpy as np
 from dmpc import _kernels
 from dmpc._arrays import Array, Mask
 from dmpc._comms import Exchange
+from dmpc._interrupts import interruptible
 from dmpc._methods import IPOPT_OPTIONS
 from dmpc._nlp.base import Iterate, NLPResult, NLPSolver, NotFinite, SolveOptions
 from dmpc._qp import Budget, IterateSize, Successors, Termination, measure_iterate, narrowest_range
@@ -71,19 +72,20 @@ class Ipopt(NLPSolver):
             self.update(nlp)
 
         lower, upper = data.lower / data.scale, data.upper / data.scale
-        found = self._ipopt(
-            x0=self._iterate.variables / data.scale,
-            p=np.concatenate([data.parameters, data.scale, data.row_scale]),
-            lbx=lower,
-            ubx=upper,
-            lbg=data.row_lower / data.row_scale,
-            ubg=data.row_upper / data.row_scale,
-        )
+        with interruptible():
+            found = self._ipopt(
+                x0=self._iterate.variables / data.scale,
+                p=np.concatenate([data.parameters, data.scale, data.row_scale]),
+                lbx=lower,
+                ubx=upper,
+                lbg=data.row_lower / data.row_scale,
+                ubg=data.row_upper / data.row_scale,
+            )
+            statistics = self._ipopt.stats()
+            variables, multipliers = found["x"].full().ravel(), found["lam_g"].full().ravel()
         budget.residuals.append(0.0)
-        statistics = self._ipopt.stats()
         if statistics["success"]:
-            variables = found["x"].full().ravel() * data.scale
-            self._iterate = Iterate(variables, found["lam_g"].full().ravel() / data.row_scale)
+            self._iterate = Iterate(variables * data.scale, multipliers / data.row_scale)
         z = self._iterate.variables / data.scale
         self._size = measure_iterate(nlp.exchange, z, data.is_priority, narrowest_range(lower, upper), 0.0)
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dmpc._arrays import Array
+from dmpc._interrupts import interruptible
 from dmpc._model import Model
 from dmpc._records import Series, coupling_edges, without_symbols
 from dmpc._simulation.adapters import ControllerAdapter, EstimatorAdapter, FeedbackLawAdapter
 from dmpc._simulation.bound_violations import BoundMonitor
-from dmpc._simulation.interrupt import interruptible
 from dmpc._simulation.logs import DecisionLog, EstimateLog
 from dmpc._simulation.plant import Plant
 from dmpc._simulation.run import Run
@@ -84,7 +84,6 @@ class ClosedLoop:
                 self.steps_done = k + 1
                 estimate = self._estimate(k + 1)
                 tick()
-            check_interrupt()
 
     def record(self, is_root: bool, interruption: str = "") -> Run:
         """The run so far."""
