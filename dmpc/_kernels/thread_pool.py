@@ -36,70 +36,102 @@ _STRIDE = 16  # between counters, so that each has a cache line to itself
 _CALLS = 0  # the position of the counter of posted calls. Worker k counts its finished tasks at _STRIDE * (k + 1).
 
 
+class _Call(NamedTuple):
+    """The tasks of one call of `run`, and what came of them."""
+
+    tasks: list[Callable[[], Any]]
+    results: list[Any]  # by task
+    errors: list[BaseException]  # of the tasks that raised on a worker
+
+
+class _Worker:
+    """What the caller and one worker thread share."""
+
+    def __init__(self, number: int) -> None:
+        self.counter = _STRIDE * (number + 1)  # the position at which it counts its finished tasks
+        self.tasks_started = 0  # counting the attempts that found the queue empty
+        # The worker sleeps by acquiring it, and the caller wakes it by releasing it. A `threading.Event` will not do:
+        # its methods are Python code, in which Ctrl-C can leave the event's own lock held.
+        self.sleep = threading.Lock()
+
+
 class SpinThreadPool:
-    """Runs tasks on whichever thread asks first, so a worker that is asleep or has no core holds nothing up."""
+    """Runs tasks on whichever thread asks first, so a worker that is asleep or has no core holds nothing up.
+
+    Ctrl-C can raise in the calling thread between any two steps. None of them leaves a lock held or a task running.
+    """
 
     def __init__(self) -> None:
         self._counters = np.zeros(_STRIDE * (MAX_WORKERS + 1), dtype=np.int64)
-        self._queue: deque[tuple[Callable[[], Any], list[Any]]] = deque()  # tasks, each with a list for its result
-        self._wake_events: list[threading.Event] = []  # by worker
-        self._tasks_started: list[int] = []  # by worker, counting the attempts that found the queue empty
+        self._queue: deque[tuple[_Call, int]] = deque()  # each task's call, and its place in it
+        self._workers: list[_Worker] = []
         self._in_use = threading.Lock()
         _spin_until(self._counters, _CALLS, 0, 0, 0, 0)  # load the kernel now rather than in the first sample
 
     def run(self, tasks: list[Callable[[], Any]]) -> list[Any]:
-        """Return the result of each task. The calling thread runs the first, and any that no worker has taken."""
-        if not self._in_use.acquire(blocking=False):  # the user's own threads keep the cores busy already
+        """Return the result of each task, or raise what one raised.
+
+        The calling thread runs the first, and any that no worker has taken.
+        """
+        if self._in_use.locked():  # the user's own threads keep the cores busy already
             return [task() for task in tasks]
-        try:
-            while len(self._wake_events) < min(len(tasks) - 1, MAX_WORKERS):
-                self._spawn()
-            results: list[list[Any]] = [[] for _ in tasks]
-            self._queue.extend(zip(tasks, results, strict=True))
-            first_task, first_result = self._queue.popleft()
-            self._counters[_CALLS] += 1
-            for wake_event in self._wake_events:
-                wake_event.set()
-            first_result.append(first_task())
-            while self._run_next_task():
-                pass
-        finally:
-            self._queue.clear()
-            for worker, started in enumerate(self._tasks_started):
-                while not _spin_until(self._counters, _STRIDE * (worker + 1), started, 0, 0, 0):
+        call = _Call(tasks, [None] * len(tasks), [])
+        with self._in_use:  # unlike `acquire` and then `try`, this has no gap for Ctrl-C
+            try:
+                self._post(call)
+                call.results[0] = tasks[0]()
+                while self._run_next_task():
                     pass
-            self._in_use.release()
-        return [result[0] for result in results]
+                self._wait_for_workers()
+            except BaseException:  # perhaps during the wait, which a `finally` would not take up again
+                self._queue.clear()
+                self._wait_for_workers()
+                raise
+        if call.errors:
+            raise call.errors[0]
+        return call.results
 
-    def _spawn(self) -> None:
-        worker = len(self._wake_events)
-        self._wake_events.append(threading.Event())
-        self._tasks_started.append(0)
-        threading.Thread(target=self._worker_loop, args=(worker,), name="dmpc", daemon=True).start()
+    def _post(self, call: _Call) -> None:
+        """Offer the workers all tasks but the first."""
+        while len(self._workers) < min(len(call.tasks) - 1, MAX_WORKERS):
+            worker = _Worker(len(self._workers))
+            self._workers.append(worker)
+            threading.Thread(target=self._worker_loop, args=(worker,), name="dmpc", daemon=True).start()
+        self._queue.extend([(call, index) for index in range(1, len(call.tasks))])
+        self._counters[_CALLS] += 1
+        for worker in self._workers:
+            if worker.sleep.locked():
+                worker.sleep.release()
 
-    def _run_next_task(self, worker: int | None = None) -> bool:
+    def _wait_for_workers(self) -> None:
+        for worker in self._workers:
+            started = worker.tasks_started
+            while not _spin_until(self._counters, worker.counter, started, 0, 0, 0):
+                pass
+
+    def _run_next_task(self, on_worker: bool = False) -> bool:
         """Run a task from the queue, and return whether there was one."""
-        if worker is not None:
-            self._tasks_started[worker] += 1  # first, so that the caller cannot miss a task in flight
         try:
-            task, result = self._queue.popleft()
+            call, index = self._queue.popleft()
         except IndexError:
             return False
-        result.append(task())
+        try:
+            call.results[index] = call.tasks[index]()
+        except BaseException as error:
+            if not on_worker:
+                raise
+            call.errors.append(error)
         return True
 
-    def _worker_loop(self, worker: int) -> None:
-        wake_event = self._wake_events[worker]
-        own_counter = _STRIDE * (worker + 1)
+    def _worker_loop(self, worker: _Worker) -> None:
         grace = SETTINGS.grace_spins
         while True:
             calls = self._counters[_CALLS]
-            try:
-                self._run_next_task(worker)
-            finally:
-                wake_event.clear()
-                if not _spin_until(self._counters, _CALLS, calls + 1, grace, own_counter, self._tasks_started[worker]):
-                    wake_event.wait()
+            worker.tasks_started += 1  # first, so that the caller cannot miss a task in flight
+            self._run_next_task(on_worker=True)
+            worker.sleep.acquire(blocking=False)
+            if not _spin_until(self._counters, _CALLS, calls + 1, grace, worker.counter, worker.tasks_started):
+                worker.sleep.acquire()
 
 
 @intrinsic

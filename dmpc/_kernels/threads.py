@@ -52,9 +52,9 @@ def _one_blas_thread() -> Iterator[None]:
         count = library.num_threads
         if count != 1:
             threaded.append((library, count))
-    for library, _ in threaded:
-        library.set_num_threads(1)
     try:
+        for library, _ in threaded:
+            library.set_num_threads(1)
         yield
     finally:
         for library, count in threaded:
