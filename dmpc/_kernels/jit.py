@@ -6,6 +6,7 @@ A *kernel* is a compiled function that Python calls. A *device function* is one 
 import logging
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,13 @@ import numpy as np
 from numba.core import event
 
 from dmpc._arrays import Array
+from dmpc._kernels.cache import KernelCache
+
+if numba.config.DISABLE_JIT:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but dmpc's kernels are written in SIMD instructions, which Python cannot run. "
+        "Unset it; to step through a Numba function of your own, call its `py_func`."
+    )
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _SOURCE_HASH = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
@@ -25,10 +33,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function on first use, and cache the result wherever Numba can write."""
     # Numba would notice a change in the kernel's own file only, and not in the device functions that it calls.
     function.__qualname__ += f"_{_SOURCE_HASH:08x}"
-    try:
-        compiled = numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # neither the installation nor the user's cache folder is writable
-        compiled = numba.njit(function, **_OPTIONS)
+    compiled = numba.njit(function, **_OPTIONS)
+    with suppress(RuntimeError, OSError):  # neither the installation nor the user's cache folder is writable
+        compiled._cache = KernelCache(function)  # as `cache=True` does with Numba's own
     _kernels.append(compiled)
     return compiled
 
