@@ -101,7 +101,7 @@ class MHE(HoldsSymbols):
 
         standard_deviation = 1 / np.sqrt(links.count)  # of the estimate, as a residual
         self._qp = ConsensusQP(exchange, links, standard_deviation, has_limits=priors.has_limits, strongly_convex=True)
-        self._method, _, self._reason = select_solver(solver, {ProblemClass.COMMON_VARIABLE: lambda: self._qp})
+        self._method, _, self._reason, _ = select_solver(solver, {ProblemClass.COMMON_VARIABLE: lambda: self._qp})
         window_model = WindowModel(model, priors, self._qp.own, real_time=self._stop.seconds is not None)
         self._window_solver = WindowSolver(self._method, self._qp, window_model)
         self._initial_state = EstimatorState.initial(
@@ -205,8 +205,8 @@ class MHE(HoldsSymbols):
             disagreement=disagreement,
             window=mean[:, :size],
             parameters={name: value.item() if value.size == 1 else value for name, value in unknowns.items()},
-            status=result.termination.status,
-            message=_message(result, budget, disagreement),
+            status=result.status,
+            message=_message(result, budget, disagreement, None if self._reason else self._method.name),
             iterations=budget.used,
             residuals=np.array(budget.residuals),
             traffic=self._exchange.counter.take(),
@@ -214,12 +214,12 @@ class MHE(HoldsSymbols):
         )
 
 
-def _message(result: WindowResult, budget: Budget, disagreement: float) -> str:
-    status = result.termination.status
+def _message(result: WindowResult, budget: Budget, disagreement: float, chosen_name: str | None) -> str:
+    status = result.status
     if status is Status.CONVERGED:
         return "Converged."
     if status is Status.STOPPED_EARLY:
-        stopped = stopped_early_message(result.termination, budget, result.residual)
+        stopped = stopped_early_message(result.verdict, budget, result.residual, chosen_name)
         return f"{stopped} The sensors disagree by up to {disagreement:.2g}."
     verdict = "failed" if status is Status.FAILED else "is infeasible"
     return f"Estimation {verdict}: {result.failure}. The estimate is the model's prediction."

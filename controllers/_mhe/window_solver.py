@@ -8,22 +8,49 @@ from controllers._mhe.condensing import CondensedQP
 from controllers._mhe.model_functions import WindowModel
 from controllers._mhe.nlp import WindowNLP
 from controllers._mhe.window import Linearisation, Trajectory, Window
-from dmpc._arrays import Array
+from dmpc._arrays import Array, or_infinite
 from dmpc._methods import is_central, is_direct
-from dmpc._nlp import SQP, ArmijoBacktracking, Iterate, NoRegularisation, SolveOptions, SQPSettings, ToleranceForcing
-from dmpc._qp import Budget, ConsensusQP, QPSolver, Solver, Termination, gather_reports, not_finite_message
+from dmpc._nlp import (
+    SQP,
+    ArmijoBacktracking,
+    Iterate,
+    NLPResult,
+    NoRegularisation,
+    SolveOptions,
+    SQPSettings,
+    ToleranceForcing,
+)
+from dmpc._qp import (
+    Budget,
+    ConsensusQP,
+    Errors,
+    QPSolver,
+    Solver,
+    Termination,
+    Verdict,
+    allowed_suboptimality,
+    gather_reports,
+    not_finite_message,
+    solve_and_verify,
+)
+from dmpc._status import Status
 
 # A window that starts from the last one's answer settles in a few steps, and a first window in a few dozen.
 GAUSS_NEWTON = SQPSettings(max_linearisations=60)
 
 
 class WindowResult(NamedTuple):
-    termination: Termination
+    verdict: Verdict
     residual: float
     failure: str  # if it failed: why, and the remedy
     trajectories: Trajectory  # each sensor's answer
     warm_start: Trajectory  # for the next sample: a row for each sensor, or one on which they have agreed
     prices: Array  # likewise
+
+    @property
+    def status(self) -> Status:
+        """Every sensor knows all the bounds, so one whose own QP has no answer has shown that they conflict."""
+        return Status.INFEASIBLE if self.verdict.termination is Termination.LOCAL_QP_FAILED else self.verdict.status
 
 
 class WindowSolver:
@@ -82,18 +109,24 @@ class WindowSolver:
         nlp = WindowNLP(window, self.model, exchange, linearisation, warm_start.noise[0], self._consensus)
         self._sqp.warm_start(Iterate(nlp.initial_guess(), prices))
         self._sqp.start(nlp)
-        result = self._sqp.solve(budget, SolveOptions(tolerance))
+        result, verdict = solve_and_verify(
+            lambda tolerance: self._sqp.solve(budget, SolveOptions(tolerance)),
+            lambda result, tolerance: self._nonlinear_errors(nlp, result, tolerance),
+            self._qp_solver.escalate,
+            budget,
+            tolerance,
+        )
         step = result.step
-        if step is None or result.termination.is_failure:
-            return self._failed(result.termination, result.failure, warm_start)
+        if step is None or verdict.termination.is_failure:
+            return self._failed(verdict.termination, result.failure, warm_start)
 
         trajectories = nlp.sensor_trajectories(step)
         # A half-solved QP that gave no descent still says more than the start does.
-        if result.alpha < 1 and (result.alpha > 0 or step.solution.termination is Termination.CONVERGED):
+        if result.alpha < 1 and (result.alpha > 0 or step.solution.termination is Termination.SMALL_RESIDUAL):
             trajectories = nlp.trajectory(step.start.variables).toward(trajectories, result.alpha)
         states, noise = nlp.trajectory(result.iterate.variables)
         agreed = Trajectory(states[None], noise[None])
-        return WindowResult(result.termination, result.residual, "", trajectories, agreed, step.solution.multipliers)
+        return WindowResult(verdict, result.residual, "", trajectories, agreed, step.solution.multipliers)
 
     def _solve_linear(
         self,
@@ -108,11 +141,28 @@ class WindowSolver:
         condensed = CondensedQP(linearisation, window.prior, self.model.priors)
         self._qp_solver.update(*condensed.data(self._qp.graph.count))
         self._qp_solver.warm_start(condensed.variable(warm_start), prices)
-        result = self._qp_solver.solve(budget, tolerance)
-        if result.termination.is_failure:
-            return self._failed(result.termination, result.failure, warm_start)
+        result, verdict = solve_and_verify(
+            lambda tolerance: self._qp_solver.solve(budget, tolerance),
+            lambda result, tolerance: self._qp.errors(result.z, self._qp_solver.size(), tolerance),
+            self._qp_solver.escalate,
+            budget,
+            tolerance,
+        )
+        if verdict.termination.is_failure:
+            return self._failed(verdict.termination, result.failure, warm_start)
         trajectories = condensed.trajectory(result.variables)
-        return WindowResult(result.termination, result.residual, "", trajectories, trajectories, result.multipliers)
+        return WindowResult(verdict, result.residual, "", trajectories, trajectories, result.multipliers)
+
+    def _nonlinear_errors(self, nlp: WindowNLP, result: NLPResult, tolerance: float) -> Errors:
+        """The sensors' answers must solve the last linearisation, lie at it, and obey the true dynamics."""
+        if result.step is None:
+            return Errors(np.inf, np.inf)
+        size = result.size.reference
+        errors = self._qp.errors(result.step.solution.z, result.size, tolerance)
+        mean_defect = nlp.merit(result.step.target.variables, 1.0).violation / len(result.iterate.variables)
+        moved = result.step.length**2 / allowed_suboptimality(size**2, tolerance)
+        violation = or_infinite(mean_defect / (tolerance * size / self._qp.least_size))
+        return Errors(max(errors.violation, violation), errors.suboptimality + moved)
 
     def _consensus(self, z: Array) -> Array:
         return z[0] if is_direct(self._method) else self.total(z) / self._qp.graph.count
@@ -122,10 +172,12 @@ class WindowSolver:
             model = "model" if self.is_linear else "linearised model"
             remedy = "widen the bounds or the noise, or check the inputs"
             failure = f"no trajectory of the {model} meets every bound: {failure}; {remedy}"
+        elif termination is Termination.NO_OPTIMUM:
+            failure = "the window's problem is too badly conditioned to solve; check the covariances' units"
         elif failure:
             failure += "; check the readings, and bound the states to where the model is defined"
         else:
             failure = f"{not_finite_message(self._method.name)}, or check the readings"
         states, noise = warm_start
         no_prices = np.zeros((0, states[0, 0].size + noise[0].size))
-        return WindowResult(termination, np.inf, failure, warm_start, warm_start, no_prices)
+        return WindowResult(Verdict(termination), np.inf, failure, warm_start, warm_start, no_prices)

@@ -28,6 +28,7 @@ class Halo:
     def __init__(
         self, exchange: Exchange, holders: Indices, owners: Indices, ids: Indices, own_ids: Indices | None = None
     ) -> None:
+        self.exchange = exchange
         self.route = exchange.route(holders, owners)
         requested = self.route.send_setup(ids)
         self.source = requested if own_ids is None else find(own_ids, requested)

@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from dmpc._kernels.dense import batched_matvec, cholesky, whitening
     from dmpc._kernels.dual_step import DualStep
     from dmpc._kernels.eigenvalue_clipping import clip_eigenvalues
+    from dmpc._kernels.fronts import Fronts
     from dmpc._kernels.jit import device_function, kernel
     from dmpc._kernels.kkt import KKTSystems
     from dmpc._kernels.lbfgs import LBFGS
     from dmpc._kernels.norms import load_norms, max_distance, max_norms, max_violation
     from dmpc._kernels.projection import project_onto_polyhedron
     from dmpc._kernels.saturation import saturate
+    from dmpc._kernels.schur import SchurComplements
     from dmpc._kernels.threads import serial_blas
 
 __all__ = [
@@ -32,7 +34,9 @@ __all__ = [
     "COOMatrix",
     "CasadiVM",
     "DualStep",
+    "Fronts",
     "KKTSystems",
+    "SchurComplements",
     "batched_matvec",
     "cholesky",
     "clip_eigenvalues",
@@ -61,6 +65,7 @@ _MODULES = {
     "whitening": "dense",
     "DualStep": "dual_step",
     "clip_eigenvalues": "eigenvalue_clipping",
+    "Fronts": "fronts",
     "kernel": "jit",
     "device_function": "jit",
     "KKTSystems": "kkt",
@@ -71,6 +76,7 @@ _MODULES = {
     "max_violation": "norms",
     "project_onto_polyhedron": "projection",
     "saturate": "saturation",
+    "SchurComplements": "schur",
     "serial_blas": "threads",
 }
 

@@ -27,8 +27,8 @@ A solution is *certified* when it meets the KKT conditions, which for a convex Q
     multipliers           -mu_i                    <= max(tolerance * dual scale, 2 r_d)
 
 Complementarity holds by construction. The residuals are computed from H and C themselves, so the certificate does
-not depend on the accuracy of the factor. `ActiveSetSettings` defines the scales, and a looser test of the two
-residuals for when refinement has stalled.
+not depend on the accuracy of the factor. `ActiveSetSettings` defines the scales, and a looser test of r_p for
+when refinement has stalled.
 """
 
 from typing import Any, NamedTuple
@@ -50,10 +50,9 @@ class ActiveSetSettings(NamedTuple):
 
     # With fewer, QPs that were about to settle go to the slower dual steps. With more, cycling wastes factorisations.
     primal_dual_iterations: int = 8
-    # The iteration limit is the first of these plus the second for each KKT index, since a dual step may drop only
-    # one bound. A lower limit sends solvable QPs to DAQP, and a higher one delays the report of an infeasible QP.
-    base_iterations: int = 80
-    iterations_per_index: int = 4
+    # A dual step may drop only one bound, so some QPs need more than this. But by then an interior-point solver would
+    # have finished, whatever the size, since its iterations cost a few of these and it needs a few dozen.
+    max_iterations: int = 200
 
     # An unbounded QP runs off to a huge z, beside which any residual would look small without this cap.
     max_solution_to_data: float = 1e5
@@ -74,8 +73,8 @@ class ActiveSetSettings(NamedTuple):
     # give up on ill-conditioned QPs that would converge, and looser ones spend longer on infeasible ones.
     max_stalls: int = 3
     stall_ratio: float = 0.7
-    # The relative residual that is accepted after a stall. A closed loop that rides a constraint arrives beyond it by
-    # the last solve's tolerance, so its next QP is slightly infeasible. A larger value would hide true infeasibility.
+    # The relative r_p that is accepted after a stall. A closed loop that rides a constraint arrives beyond it by the
+    # last solve's tolerance, so its next QP is slightly infeasible. A larger value would hide true infeasibility.
     stalled_tolerance: float = 1e-6
 
 
@@ -104,7 +103,7 @@ def solve_qps(begin: int, end: int, scratch: Any, state: Any, inputs: Any, outpu
     its matrices are new, and has `bounds_changed` if its bounds or its active set are.
     """
     storage, coupling, stale, bounds_changed, statuses = state
-    linear, prices, tolerance = inputs
+    linear, prices, limits = inputs
     z, Gz = outputs
     vectors = scratch_vectors(scratch)
     q, work = vectors[:2]
@@ -117,7 +116,7 @@ def solve_qps(begin: int, end: int, scratch: Any, state: Any, inputs: Any, outpu
         if bounds_changed[number]:
             _repair_active_set(batch)
         status = lanes_at(statuses, number)
-        status[0], bounds_changed[number] = _solve(batch, vectors, tolerance, stale[number], bounds_changed[number])
+        status[0], bounds_changed[number] = _solve(batch, vectors, limits, stale[number], bounds_changed[number])
         stale[number] = False
         scatter(batch, batch.solution, z)
         if len(prices):
@@ -128,14 +127,15 @@ def solve_qps(begin: int, end: int, scratch: Any, state: Any, inputs: Any, outpu
 
 
 @device_function
-def _solve(batch: LDLBatch, vectors: Any, tolerance: float, stale: bool, active_set_changed: bool) -> Any:
+def _solve(batch: LDLBatch, vectors: Any, limits: Any, stale: bool, active_set_changed: bool) -> Any:
     """Iterate on one batch. Return each agent's status, and whether the active set differs from the factorised one."""
+    tolerance, max_iterations = limits
     q, work, feasible_mu, is_outdated = vectors
     status = broadcast(UNFINISHED)
     stalls = broadcast(0.0)
     last_error = broadcast(np.inf)
     min_scale = broadcast(0.0)
-    for iteration in range(SETTINGS.base_iterations + SETTINGS.iterations_per_index * batch.size):
+    for iteration in range(max_iterations):
         running = status == UNFINISHED
         if stale or active_set_changed:
             factorise(batch, work, is_outdated, stale)
@@ -168,7 +168,8 @@ def _solve(batch: LDLBatch, vectors: Any, tolerance: float, stale: bool, active_
         last_error = where(changed, np.inf, error)
         stalled = stalls >= SETTINGS.max_stalls
         accurate = error <= SETTINGS.residual_tolerance_factor * tolerance
-        acceptable = stalled & (error <= SETTINGS.stalled_tolerance)
+        is_stationary = residuals.dual <= SETTINGS.residual_tolerance_factor * tolerance * dual_scale
+        acceptable = stalled & is_stationary & (error <= SETTINGS.stalled_tolerance)
         outcome = where(accurate | acceptable, CERTIFIED, where(stalled, STALLED, UNFINISHED))
         status = where(running & ~changed, outcome, status)
         if not any_lane(status == UNFINISHED):

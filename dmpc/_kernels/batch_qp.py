@@ -1,5 +1,7 @@
-"""Every agent's QP in one call: the compiled active-set method first, and DAQP for what it cannot certify."""
+"""Every agent's QP in one call: the compiled active-set method first, and a library for what it cannot certify."""
 
+import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +12,7 @@ import scipy.sparse as sp
 from dmpc._arrays import Array, Indices
 from dmpc._kernels import active_set, ldl, threads
 from dmpc._kernels.coupling import CouplingMatrix
-from dmpc._kernels.daqp_qp import solve_dense_qp
+from dmpc._kernels.fallback_qp import AgentQP, OutOfTime
 from dmpc._kernels.jit import checked_vector, without_dispatch
 from dmpc._kernels.kkt import KKTSystems
 from dmpc._kernels.simd import LANES
@@ -18,7 +20,8 @@ from dmpc._kernels.simd import LANES
 # The default of `BatchQP.tolerance`. The distributed methods treat local solutions as exact, so it must lie well below
 # their own tolerances. Much nearer to rounding, iterative refinement would stall before it got there.
 KKT_TOLERANCE = 1e-10
-MAX_DENSE_SIZE = 1500  # KKT indices of one agent; beyond this DAQP takes seconds, which is too long for a fallback
+
+CLOCK_RESOLUTION = time.get_clock_info("perf_counter").resolution
 
 _EMPTY = np.zeros(0)
 
@@ -32,10 +35,12 @@ class BatchQP:
     ----------
     tolerance
         Of the KKT conditions, relative to the size of each agent's solution.
+    deadline, is_cut_short
+        When a call must end, on `time.perf_counter`; and whether the last one left some agent's QP unfinished for that.
     failed
         The agents for which the last call found no solution.
     fallbacks
-        How many QPs have gone to DAQP so far.
+        How many QPs have gone to a library so far.
     coupling
         The matrix G of `respond`.
     """
@@ -47,17 +52,20 @@ class BatchQP:
         self._size = size
         self._slot = self._systems.slot
         self._rows, self._columns, self._values = entries
-        self._kkt_matrix: sp.csr_array | None = None  # assembled when DAQP first needs it
+        self._kkt_matrix: sp.csr_array | None = None  # assembled when a library first needs it
         self._linear = np.zeros(size)  # of the last `solve`
         self._bounds_changed = np.ones_like(self._systems.stale)  # by batch; a new active set counts too
         self._statuses = np.zeros((len(self._bounds_changed), LANES))
         self.tolerance = KKT_TOLERANCE
+        self.deadline = math.inf
+        self.is_cut_short = False
         self.failed: list[int] = []
         self.fallbacks = 0
         self.coupling = CouplingMatrix(self._systems, sp.csr_array((0, size)), np.zeros(0, dtype=np.int64))
         self.reset()
         # Load the kernel now rather than in the first sample.
-        active_set.solve_qps(*self._systems.no_batches, self._state, (_EMPTY, _EMPTY, KKT_TOLERANCE), (_EMPTY, _EMPTY))
+        inputs = _EMPTY, _EMPTY, (KKT_TOLERANCE, 0)
+        active_set.solve_qps(*self._systems.no_batches, self._state, inputs, (_EMPTY, _EMPTY))
 
     def set_coupling(self, matrix: sp.csr_array, agent: Indices) -> None:
         """Set the matrix G of `respond`. Its row `k` reads the variables of `agent[k]` only."""
@@ -143,7 +151,20 @@ class BatchQP:
     def _run_kernel(self, linear: Array, prices: Array, outputs: tuple[Array, Array]) -> bool:
         """Run the active-set method, and return whether every solution is certified."""
         self.failed = []
-        inputs = linear, prices, self.tolerance
+        self.is_cut_short = False
+        iterations = active_set.SETTINGS.max_iterations
+        if self.deadline < math.inf:
+            # The kernel cannot read the clock. Its first few iterations, which mostly suffice, tell how many fit.
+            began = time.perf_counter()
+            first = active_set.SETTINGS.primal_dual_iterations
+            if self._iterate(linear, prices, outputs, first):
+                return True
+            now = time.perf_counter()
+            iterations = min(iterations, int(first * (self.deadline - now) / (now - began + CLOCK_RESOLUTION)))
+        return iterations > 0 and self._iterate(linear, prices, outputs, iterations)
+
+    def _iterate(self, linear: Array, prices: Array, outputs: tuple[Array, Array], iterations: int) -> bool:
+        inputs = linear, prices, (self.tolerance, iterations)
         solve_qps = without_dispatch(active_set.solve_qps)
         return not any(threads.run(solve_qps, self._systems.thread_arguments, self._state, inputs, outputs))
 
@@ -151,9 +172,9 @@ class BatchQP:
         """Replace the uncertified parts of `z`."""
         statuses = self._statuses.reshape(-1)[self._systems.agent_slot]
         for position in np.flatnonzero(statuses != active_set.CERTIFIED).tolist():
-            self._solve_with_daqp(position, linear, z)
+            self._solve_with_library(position, linear, z)
 
-    def _solve_with_daqp(self, position: int, linear: Array, z: Array) -> None:
+    def _solve_with_library(self, position: int, linear: Array, z: Array) -> None:
         """Solve the QP of the agent at this position among the agents, and store the result as its warm start."""
         systems = self._systems
         agent = int(systems.agents[position])
@@ -163,17 +184,23 @@ class BatchQP:
         slots = self._slot[indices]
         lower, upper = systems.field(ldl.LOWER)[slots], systems.field(ldl.UPPER)[slots]
 
-        solution = None
-        if len(indices) <= MAX_DENSE_SIZE:
-            H, C = np.vsplit(self._assembled()[indices][:, variables].toarray(), [count])
-            solution = solve_dense_qp(H, linear[variables], C, lower, upper)
-            self.fallbacks += 1
+        try:
+            matrix = self._assembled()[indices][:, variables]
+            solution = AgentQP(matrix[:count], linear[variables], matrix[count:], lower, upper).solve(self.deadline)
+        except OutOfTime as unfinished:
+            self.is_cut_short = True
+            guess = z[variables] if unfinished.guess is None else unfinished.guess
+            z[variables] = np.clip(np.nan_to_num(guess), lower[:count], upper[:count])
+            return
+        self.fallbacks += 1
         if solution is None:
             self.failed.append(agent)
             solution = np.clip(0.0, lower[:count], upper[:count]), np.zeros(len(indices))
 
         z[variables], multipliers = solution
-        systems.field(ldl.SOLUTION)[slots] = np.concatenate([z[variables], multipliers[count:]])
+        stored = np.concatenate([z[variables], multipliers[count:]])
+        systems.field(ldl.SOLUTION)[slots] = stored
+        systems.field(ldl.PRODUCT)[slots] = self._assembled()[indices][:, indices] @ stored
         systems.field(ldl.ACTIVE_BOUND)[slots] = np.sign(multipliers)
         self._bounds_changed[systems.agent_slot[position] // LANES] = True
 

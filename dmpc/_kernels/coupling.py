@@ -41,6 +41,8 @@ class CouplingMatrix:
     ----------
     matrix, count
         The matrix as it was given, and its number of rows.
+    rank
+        The place of each row among its agent's, which is its SIMD row.
     max_block_size
         The most SIMD rows of any batch.
     storage
@@ -55,7 +57,7 @@ class CouplingMatrix:
         row_lengths = np.diff(matrix.indptr)
         batch, lane = np.divmod(systems.agent_slot[np.searchsorted(systems.agents, agent)], LANES)
 
-        rank = _rank_within_agent(matrix, agent)
+        self.rank = rank = _rank_within_agent(matrix, agent)
         block_sizes = np.zeros(len(systems.field_starts), dtype=np.int64)
         np.maximum.at(block_sizes, batch, rank + 1)
         self.max_block_size = int(block_sizes.max(initial=0))
@@ -125,7 +127,7 @@ class _Block(NamedTuple):
 
 
 @device_function
-def _block_at(storage: Any, number: int) -> _Block:
+def block_at(storage: Any, number: int) -> _Block:
     tables, values = storage
     # The first SIMD row and the first row of G of this batch, followed by those of the next.
     firsts = pointer_at(tables, tables[_BATCH_STARTS] + 2 * number)
@@ -142,7 +144,7 @@ def _block_at(storage: Any, number: int) -> _Block:
 @device_function
 def add_transposed_product(storage: Any, number: int, prices: Array, q: Any, work: Any) -> None:
     """Add G' prices to the linear cost `q` of one batch."""
-    block = _block_at(storage, number)
+    block = block_at(storage, number)
     gather(block, prices, work, np.int64(0))
     for row in range(block.size):
         price = work[row]
@@ -156,7 +158,7 @@ def add_transposed_product(storage: Any, number: int, prices: Array, q: Any, wor
 @device_function
 def write_product(storage: Any, number: int, z: Any, Gz: Array, work: Any) -> None:
     """Write one batch's rows of G z into `Gz`."""
-    block = _block_at(storage, number)
+    block = block_at(storage, number)
     for row in range(block.size):
         total = broadcast(0.0)
         p = block.row_starts[row]

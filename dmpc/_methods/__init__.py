@@ -21,6 +21,7 @@ from dmpc._methods.coupled_constraints import (
     DualInteriorPoint,
     DualQuasiNewton,
     DualSubgradient,
+    InteriorPoint,
     PartialInverse,
     PrimalSubgradient,
     ProximalMultipliers,
@@ -33,8 +34,9 @@ from dmpc._methods.coupled_cost import (
     GaussSeidel,
     Jacobi,
 )
-from dmpc._methods.feasibility import FEASIBILITY, Violation, is_certain, least_violations, worst_violations
+from dmpc._methods.feasibility import FEASIBILITY, PhaseOne, Violation, least_violations, worst_violations
 from dmpc._methods.selection import (
+    Accurate,
     Auto,
     Formulations,
     auxiliary_method,
@@ -54,6 +56,7 @@ __all__ = [
     "FEASIBILITY",
     "IPOPT_OPTIONS",
     "AcceleratedJacobi",
+    "Accurate",
     "Auto",
     "Baseline",
     "Central",
@@ -70,10 +73,12 @@ __all__ = [
     "Formulations",
     "GaussSeidel",
     "Incremental",
+    "InteriorPoint",
     "Jacobi",
     "NonCooperative",
     "PartialInverse",
     "PenaltyPrimalDual",
+    "PhaseOne",
     "PrimalSubgradient",
     "ProximalMultipliers",
     "TreeFusion",
@@ -82,7 +87,6 @@ __all__ = [
     "casadi_matrix",
     "coupled_formulations",
     "is_central",
-    "is_certain",
     "is_direct",
     "least_violations",
     "methods",

@@ -65,6 +65,7 @@ class _Iteration(Iteration[DistributedQP]):
     """The group must hold every agent: callers open a plain exchange for this method."""
 
     matrix_values: Array  # of the Hessian and then the Jacobian, by column
+    multipliers: Array  # of the local constraints
     is_solved: bool
 
     def __init__(self, group: DistributedQP) -> None:
@@ -114,6 +115,8 @@ class _Iteration(Iteration[DistributedQP]):
         self.is_solved = True
         self.z = np.clip(z * scale, group.lower, group.upper)
         self.prices = multipliers[group.coupling.rows] * scale
+        self.multipliers = multipliers[group.local.rows] * scale
+        group.last_solved = self
         return 0.0
 
 

@@ -27,6 +27,7 @@ class Selection(NamedTuple):
     method: Solver
     qp: Any
     reason: str  # why `auto` chose it; empty if the user did
+    reserve: Solver | None  # the method that takes over if this one is stuck or slow
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,23 @@ class Auto(Solver):
     problem_classes = tuple(ProblemClass)
 
     def build(self, group: Any) -> Iteration[Any]:
-        method, _ = _CHOOSERS[group.problem_class](group)
+        method, _ = self._choose(group)
         return method.build(group)
+
+    def _choose(self, group: Any) -> tuple[Solver, str]:
+        return _CHOOSERS[group.problem_class](group)
+
+
+@dataclass(frozen=True)
+class Accurate(Auto):
+    """For a side problem that is solved seldom and to many digits, such as the feasibility problem."""
+
+    problem_classes = (ProblemClass.COUPLED_CONSTRAINTS,)
+
+    def _choose(self, group: Any) -> tuple[Solver, str]:
+        method = coupled_constraints.InteriorPoint()
+        refusal = method.refusal(group)
+        return (method, "") if refusal is None else (coupled_constraints.ADMM(), refusal)
 
 
 def select_solver(solver: str | Solver, formulations: Formulations) -> Selection:
@@ -53,9 +69,12 @@ def select_solver(solver: str | Solver, formulations: Formulations) -> Selection
             f"Choose one of: {', '.join(suitable)}."
         )
     reason = ""
+    reserve: Solver | None = None
+    if isinstance(method, Auto | Central) and qp.problem_class is not ProblemClass.COMMON_VARIABLE:
+        reserve = coupled_constraints.InteriorPoint()
     if isinstance(method, Auto):
-        method, reason = _CHOOSERS[qp.problem_class](qp)
-    return Selection(method, qp, reason)
+        method, reason = method._choose(qp)
+    return Selection(method, qp, reason, None if method == reserve else reserve)
 
 
 def preferred_class(has_coupled_rows: bool, has_coupled_cost: bool, exchange: Exchange) -> ProblemClass:
@@ -114,8 +133,8 @@ def is_direct(method: Solver) -> bool:
 
 
 def auxiliary_method(method: Solver) -> Solver:
-    """The method for the side problems of this one, such as feasibility. ADMM takes any convex QP, over any network."""
-    return method if is_central(method) else coupled_constraints.ADMM()
+    """The method for a side problem that is solved at every sample, beside this one."""
+    return method if is_central(method) else Auto()
 
 
 class _BuiltFormulations:

@@ -78,14 +78,17 @@ class ResidualForcing:
         while True:
             callback = None if in_full else self._is_accurate_for(approximation.start)
             solution = self._qp_solver.solve(budget, tolerance, callback, stop_on_stall=stop_on_stall)
-            if solution.termination is not Termination.STALLED or not self._retries_left:
+            if solution.termination not in (Termination.STALLED, Termination.EXHAUSTED):
                 return solution
-            if solution.residual >= self._qp_solver.size().threshold(settings.nearly_solved):
+            is_nearly_solved = solution.residual < self._qp_solver.size().threshold(settings.nearly_solved)
+            if is_nearly_solved and solution.termination is Termination.EXHAUSTED:
                 return solution
+            if not (is_nearly_solved and self._retries_left):
+                return solution._replace(termination=Termination.STALLED)
             self._retries_left -= 1
 
     def is_exact(self, solution: QPResult) -> bool:
-        return solution.termination is Termination.CONVERGED
+        return solution.termination.is_finished
 
     def is_negligible(self, step_residual: float, solution: QPResult) -> bool:
         return step_residual <= self._qp_solver.size().threshold(self._tolerance or self._settings.unresolved_step)
@@ -147,11 +150,12 @@ class ToleranceForcing:
         return self._qp_solver.solve(budget, self._qp_tolerance, stop_on_stall=stop_on_stall)
 
     def is_exact(self, solution: QPResult) -> bool:
-        is_tight = self._is_direct or self._qp_tolerance <= self._tolerance
-        return solution.termination is Termination.CONVERGED and is_tight
+        is_tight = self._is_direct or self._qp_tolerance <= max(self._tolerance, self._settings.tightest_tolerance)
+        return solution.termination is Termination.SMALL_RESIDUAL and is_tight
 
     def is_negligible(self, step_residual: float, solution: QPResult) -> bool:
-        threshold = self._qp_solver.size().threshold(self._settings.negligible_steps * self._tolerance)
+        tolerance = self._tolerance and max(self._tolerance, self._settings.tightest_tolerance)
+        threshold = self._qp_solver.size().threshold(self._settings.negligible_steps * tolerance)
         return self.is_exact(solution) and step_residual <= threshold
 
     def tighten(self) -> None:

@@ -92,8 +92,7 @@ class Ipopt(NLPSolver):
         if not statistics["success"]:
             failure = f"IPOPT ended with {statistics['return_status']}"
             return NLPResult(Termination.LOCAL_QP_FAILED, self._iterate, np.inf, self._size, failure)
-        termination = Termination.CONVERGED if options.tolerance else Termination.BUDGET
-        return NLPResult(termination, self._iterate, 0.0, self._size)
+        return NLPResult(Termination.EXHAUSTED, self._iterate, 0.0, self._size)
 
     def result(self) -> NLPResult:
         return NLPResult(Termination.IN_PROGRESS, self._iterate, np.inf, self._size)

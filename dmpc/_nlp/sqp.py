@@ -124,7 +124,7 @@ class SQP(NLPSolver):
             if solution.termination is Termination.BUDGET:
                 return self._result(Termination.BUDGET)
             if kind is StepKind.NEGLIGIBLE and options.tolerance > 0:
-                return self._result(Termination.CONVERGED)
+                return self._result(Termination.SMALL_RESIDUAL)
             if is_satisfied is not None and is_satisfied(self._residual):
                 return self._result(Termination.CALLBACK)
             if (termination := self._reason_to_give_up(budget, options, is_last)) is not None:

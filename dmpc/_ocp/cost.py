@@ -35,6 +35,11 @@ class QuadraticCost(NamedTuple):
             sp.csr_array(sp.block_diag(weights)),
         )
 
+    @property
+    def has_linear_terms(self) -> bool:
+        """Whether some residual is paid for by the unit, as at a price, and not only squared."""
+        return bool(((self.weight.diagonal() == 0) & (abs(self.weight).sum(axis=1) > 0)).any())
+
     def expanded(self) -> tuple[CostResiduals, Coefficients, sp.coo_array]:
         """Multiplied out: each agent's distinct arguments, what each of them reads, and half the Hessian in them."""
         coefficients = self.coefficients

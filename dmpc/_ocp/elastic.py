@@ -35,12 +35,11 @@ class Elastic(Reformulation):
         ocp = ocp.with_variables(slack_variables(ocp.constraints[self.rows], lower=-np.inf))
         super().__init__(original, with_slacks_in(ocp, self.rows, self.slacks, -1.0).without_nonlinear_cost())
 
-    def penalised(self, cost_weight: float, units: Array) -> OCP:
-        """The problem whose cost is |s / units|^2 / 2, plus `cost_weight` times the original quadratic cost."""
+    def penalised(self, units: Array) -> OCP:
+        """The problem whose cost is |s / units|^2 / 2."""
         ocp = self.ocp
         count = len(self.slacks)
         where = ocp.variables[self.slacks]
         residuals = CostResiduals.of(count, agent=where.agent, first=where.first, last=where.last)
         weight = sp.csr_array(sp.diags_array(0.5 / units**2, shape=(count, count)))
-        penalty = QuadraticCost(residuals, Coefficients.selecting(self.slacks), weight)
-        return replace(ocp, cost=QuadraticCost.join(ocp.cost._replace(weight=ocp.cost.weight * cost_weight), penalty))
+        return replace(ocp, cost=QuadraticCost(residuals, Coefficients.selecting(self.slacks), weight))

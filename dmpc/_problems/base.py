@@ -8,7 +8,7 @@ import numpy as np
 from dmpc._arrays import Array
 from dmpc._comms import Comms
 from dmpc._methods import Formulations
-from dmpc._qp import QPResult
+from dmpc._qp import Errors, IterateSize, QPResult
 
 
 class Answer(NamedTuple):
@@ -37,7 +37,10 @@ class StructuredProblem(Protocol):
     def prices(self, qp: Any, result: QPResult) -> Array:
         """The Lagrange multipliers of the user's coupling constraints."""
 
-    def conflict(self, qp: Any, result: QPResult) -> str:
+    def errors(self, qp: Any, result: QPResult, size: IterateSize, tolerance: float) -> Errors:
+        """Check a result's iterate. These messages are counted."""
+
+    def conflict(self, qp: Any, result: QPResult, tolerance: float) -> str:
         """Which constraints cannot be met, and by how much. Empty if all can, or if that cannot be told."""
 
 

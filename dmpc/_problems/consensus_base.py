@@ -10,7 +10,16 @@ from dmpc._checks import listing
 from dmpc._comms import Comms, Graph, open_exchange
 from dmpc._methods import Formulations
 from dmpc._problems.base import Answer, largest_violation
-from dmpc._qp import ConsensusMatrices, ConsensusQP, ConsensusVectors, Polyhedron, ProblemClass, QPResult
+from dmpc._qp import (
+    ConsensusMatrices,
+    ConsensusQP,
+    ConsensusVectors,
+    Errors,
+    IterateSize,
+    Polyhedron,
+    ProblemClass,
+    QPResult,
+)
 
 
 @dataclass(frozen=True)
@@ -54,7 +63,10 @@ class ConsensusProblem:
     def prices(self, qp: ConsensusQP, result: QPResult) -> Array:
         return np.zeros(0)
 
-    def conflict(self, qp: ConsensusQP, result: QPResult) -> str:
+    def errors(self, qp: ConsensusQP, result: QPResult, size: IterateSize, tolerance: float) -> Errors:
+        return qp.errors(result.z, size, tolerance)
+
+    def conflict(self, qp: ConsensusQP, result: QPResult, tolerance: float) -> str:
         """Every agent knows the limits, so its own QP has found any conflict among them."""
         return result.failure
 

@@ -12,7 +12,17 @@ from dmpc._comms import Comms, Exchange, open_exchange
 from dmpc._methods import Formulations, coupled_formulations, least_violations, preferred_class
 from dmpc._problems.base import Answer, largest_violation
 from dmpc._problems.coupled_arguments import Agents, Rows
-from dmpc._qp import DistributedQP, Entries, ProblemClass, QPMatrices, QPResult, QPStructure, QPVectors
+from dmpc._qp import (
+    DistributedQP,
+    Entries,
+    Errors,
+    IterateSize,
+    ProblemClass,
+    QPMatrices,
+    QPResult,
+    QPStructure,
+    QPVectors,
+)
 
 
 @dataclass(frozen=True)
@@ -77,9 +87,18 @@ class CoupledProblem:
         multipliers[qp.original.row_ids] = own
         return qp.exchange.assemble(multipliers, self._row_agent)[: self._shared_count]
 
-    def conflict(self, qp: DistributedQP, result: QPResult) -> str:
-        _, matrices, vectors = self._part_of(qp.exchange)
-        violations = least_violations(qp, matrices, vectors)
+    def errors(self, qp: DistributedQP, result: QPResult, size: IterateSize, tolerance: float) -> Errors:
+        scale = qp.scaling.variables[: qp.original.size]
+        with qp.exchange.reliably():
+            check = qp.optimality_check(result.variables)
+            gap = check.gap(result.multipliers, scale, size)
+        own_targets = self._target[qp.exchange.is_local[self._residual_agent]]
+        cost = qp.exchange.sum(check.quadratic_cost + own_targets @ own_targets)[0]
+        violation = check.violation(scale, qp.scaling.rows[: len(qp.original.row_ids)], size, tolerance)
+        return Errors(violation, gap.suboptimality(cost, tolerance))
+
+    def conflict(self, qp: DistributedQP, result: QPResult, tolerance: float) -> str:
+        violations = least_violations(qp, tolerance)
         return ", and ".join(f"{self._label(found.row)} is missed by {found.amount:.3g}" for found in violations)
 
     def _label(self, row: int) -> str:

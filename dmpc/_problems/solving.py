@@ -7,7 +7,7 @@ import numpy as np
 from dmpc._arrays import Array
 from dmpc._comms import Comms
 from dmpc._kernels import serial_blas
-from dmpc._methods import FEASIBILITY, is_central, select_solver, settings_of
+from dmpc._methods import FEASIBILITY, Auto, is_central, select_solver, settings_of
 from dmpc._problems.base import StructuredProblem
 from dmpc._problems.common_variable import CommonVariable
 from dmpc._problems.coupled import CoupledConstraints, CoupledCost
@@ -18,7 +18,11 @@ from dmpc._qp import (
     QPSolver,
     Solver,
     Termination,
+    Verdict,
+    checked_tolerance,
+    no_optimum_message,
     not_finite_message,
+    solve_and_verify,
     stopped_early_message,
 )
 from dmpc._status import Status, Stop, stop_of
@@ -35,7 +39,7 @@ def solve(
     """Solve a structured problem from a cold start.
 
     An infeasible problem raises nothing: the status says so, and the message names the constraints. To tell it
-    from a slow one, a residual that stops falling prompts the agents to minimise the violations by ADMM.
+    from a slow one, a residual that stops falling prompts the agents to minimise the violations.
 
     Parameters
     ----------
@@ -66,22 +70,38 @@ def solve(
     if is_central(method) and isinstance(comms, Comms):  # every process solves the whole problem
         comms = None
     data: StructuredProblem = problem._data
-    method, qp, _ = select_solver(method, data.formulations(comms))
+    chosen_name = None if isinstance(method, Auto) else method.name
+    method, qp, _, reserve = select_solver(method, data.formulations(comms))
     exchange = qp.exchange
 
     with exchange.collectively(), serial_blas(), np.errstate(all="ignore"):
         recorder = _Recorder(data, qp, keeps_x=history == "x") if history else None
-        qp_solver = QPSolver(method, qp, recorder)
+        qp_solver = QPSolver(method, qp, recorder, reserve)
+        if stop.seconds is not None:
+            qp_solver.prepare_reserve()
         exchange.counter.take()  # set-up is not counted
         exchange.begin_sample()
         began = exchange.clock()
         budget = Budget.of(stop, method.iteration_cap, began)
 
-        result = qp_solver.solve(budget, stop.tolerance, stop_on_stall=True)
-        conflict = data.conflict(qp, result) if _may_be_infeasible(result, budget, stop) else ""
-        if result.termination is Termination.STALLED and not conflict:
-            result = qp_solver.solve(budget, stop.tolerance)
-        status, message = _outcome(result, conflict, budget, method)
+        def attempt(*, stop_on_stall: bool) -> tuple[QPResult, Verdict]:
+            return solve_and_verify(
+                lambda tolerance: qp_solver.solve(budget, tolerance, stop_on_stall=stop_on_stall),
+                lambda result, tolerance: data.errors(qp, result, qp_solver.size(), tolerance),
+                qp_solver.escalate,
+                budget,
+                stop.tolerance,
+            )
+
+        result, verdict = attempt(stop_on_stall=True)
+        conflict = ""
+        if _may_be_infeasible(verdict, budget, stop):
+            conflict = data.conflict(qp, result, checked_tolerance(stop.tolerance))
+        if verdict.termination is Termination.STALLED and not conflict:
+            result, verdict = attempt(stop_on_stall=False)
+        status, message = verdict.status, _message(verdict, result, budget, method, chosen_name)
+        if conflict:
+            status, message = Status.INFEASIBLE, f"Infeasible: {conflict}. Relax the constraints or the bounds."
         seconds = exchange.clock() - began
         traffic = exchange.counter.take()
 
@@ -103,22 +123,20 @@ def solve(
         )
 
 
-def _may_be_infeasible(result: QPResult, budget: Budget, stop: Stop) -> bool:
-    if result.termination is Termination.BUDGET:
+def _may_be_infeasible(verdict: Verdict, budget: Budget, stop: Stop) -> bool:
+    if verdict.termination is Termination.BUDGET:
         return stop.tolerance > 0 and budget.used >= FEASIBILITY.iterations_before_check and not budget.is_late
-    return result.termination is not Termination.CONVERGED
+    return not verdict.has_converged
 
 
-def _outcome(result: QPResult, conflict: str, budget: Budget, method: Solver) -> tuple[Status, str]:
-    if conflict:
-        return Status.INFEASIBLE, f"Infeasible: {conflict}. Relax the constraints or the bounds."
-    if result.termination is Termination.CONVERGED:
-        return Status.CONVERGED, ""
-    if result.termination is Termination.LOCAL_QP_FAILED:
-        return Status.FAILED, f"Failed: {result.failure}. Check that every variable has a weight or bounds."
-    if result.termination is Termination.NOT_FINITE:
-        return Status.FAILED, f"Failed: {not_finite_message(method.name)}."
-    return Status.STOPPED_EARLY, stopped_early_message(result.termination, budget, result.residual)
+def _message(verdict: Verdict, result: QPResult, budget: Budget, method: Solver, chosen_name: str | None) -> str:
+    if verdict.has_converged:
+        return ""
+    if verdict.termination is Termination.NOT_FINITE:
+        return f"Failed: {not_finite_message(method.name)}."
+    if verdict.termination.is_failure:
+        return f"Failed: {no_optimum_message(result.failure)}. Check that every variable has a weight or bounds."
+    return stopped_early_message(verdict, budget, result.residual, chosen_name)
 
 
 class _Recorder:

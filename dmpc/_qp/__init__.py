@@ -10,13 +10,22 @@ from dmpc._qp.distributed import DistributedQP
 from dmpc._qp.driver import Callback, throttled
 from dmpc._qp.fixed_pattern import FixedPatternCSR
 from dmpc._qp.local import LocalQPs
-from dmpc._qp.messages import NAMED_CONSTRAINTS, gather_reports, not_finite_message, stopped_early_message
+from dmpc._qp.messages import (
+    NAMED_CONSTRAINTS,
+    gather_reports,
+    no_optimum_message,
+    not_finite_message,
+    stopped_early_message,
+)
 from dmpc._qp.method import Iteration, Solver
+from dmpc._qp.optimality import Gap, OptimalityCheck, allowed_suboptimality, allowed_violation, least_allowed_violation
 from dmpc._qp.polyhedron import Polyhedron
 from dmpc._qp.problem_class import ProblemClass
 from dmpc._qp.qp_solver import QPResult, QPSolver
+from dmpc._qp.scaling import tempered_scale
 from dmpc._qp.successors import Successors
 from dmpc._qp.termination import Budget, IterateSize, Termination, measure_iterate, narrowest_range
+from dmpc._qp.verdict import Errors, Verdict, checked_tolerance, solve_and_verify
 
 __all__ = [
     "NAMED_CONSTRAINTS",
@@ -27,11 +36,14 @@ __all__ = [
     "ConsensusVectors",
     "DistributedQP",
     "Entries",
+    "Errors",
     "FixedPatternCSR",
+    "Gap",
     "IterateSize",
     "Iteration",
     "LocalQPs",
     "Neighbours",
+    "OptimalityCheck",
     "Polyhedron",
     "ProblemClass",
     "QPMatrices",
@@ -42,11 +54,19 @@ __all__ = [
     "Solver",
     "Successors",
     "Termination",
+    "Verdict",
+    "allowed_suboptimality",
+    "allowed_violation",
+    "checked_tolerance",
     "gather_reports",
+    "least_allowed_violation",
     "measure_iterate",
     "narrowest_range",
+    "no_optimum_message",
     "not_finite_message",
     "own_rows",
+    "solve_and_verify",
     "stopped_early_message",
+    "tempered_scale",
     "throttled",
 ]

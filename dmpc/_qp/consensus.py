@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._arrays import Array
+from dmpc import _kernels
+from dmpc._arrays import Array, largest, or_infinite
 from dmpc._comms import Exchange, Graph
 from dmpc._kernels import batched_matvec
 from dmpc._qp.consensus_links import Tree
+from dmpc._qp.optimality import TINY, allowed_suboptimality
 from dmpc._qp.polyhedron import Polyhedron, describe_conflict
 from dmpc._qp.problem_class import ProblemClass
 from dmpc._qp.termination import IterateSize
+from dmpc._qp.verdict import Errors
 
 
 class ConsensusMatrices(NamedTuple):
@@ -70,6 +73,8 @@ class ConsensusQP:
         self._labels: Sequence[str] = ()
         self.local_failure: str | None = None
         self.local_tolerance_factor = 1.0
+        self.deadline = np.inf  # the agents' own QPs are too small to need it
+        self.is_cut_short = False
 
     def set_matrices(self, matrices: ConsensusMatrices) -> None:
         """The number of variables may change too. `set_vectors` must follow before a solve."""
@@ -90,6 +95,38 @@ class ConsensusQP:
 
     def discard_local_solution(self) -> None:
         """None is kept."""
+
+    def complete_multipliers(self, z: Array, prices: Array) -> None:
+        """`errors` needs none."""
+
+    def errors(self, z: Array, size: IterateSize, tolerance: float) -> Errors:
+        """Three reductions: check each agent's row of `z`, from the problem's data alone.
+
+        The suboptimality is what one projected gradient step from the agents' mean would gain, in the metric of the
+        Hessian's diagonal, plus the cost of their disagreement.
+        """
+        exchange = self.exchange
+        count = self.graph.count
+        mean = exchange.sum_each(z.sum(axis=0)) / count
+        apart = z - mean
+        own_gradient = (self.hessians @ mean + self.gradients).sum(axis=0)
+        disagreement = np.vdot(apart, batched_matvec(self.hessians, apart)) / 2
+        sums = exchange.sum_each(np.concatenate([own_gradient, np.einsum("ijj->j", self.hessians), [disagreement]]))
+        if not np.isfinite(sums).all():
+            return Errors(np.inf, np.inf)
+        gradient, curvature = np.split(sums[:-1] / count, 2)
+
+        scale = curvature**-0.5
+        limits = self.limits.preimage(np.diag(scale))
+        projected = _kernels.project_dense(mean / scale - gradient * scale, np.eye(len(mean)), *limits)
+        step = np.full(len(mean), np.inf) if projected is None else projected[0] * scale - mean
+        gain = abs(step @ (gradient + curvature * step / 2)) + sums[-1] / count
+
+        values = (z / scale) @ limits.rows.T
+        own_size = np.abs(z / scale) @ np.abs(limits.rows).T + self.least_size
+        excess = np.abs(values - np.clip(values, limits.lower, limits.upper))
+        violation = exchange.max(or_infinite(largest(excess / (tolerance * own_size + TINY))))[0]
+        return Errors(violation, or_infinite(gain / allowed_suboptimality(size.reference**2 / 2, tolerance)))
 
     def cold_start(self) -> tuple[Array, Array]:
         """Prices without rows stand for zeros, whose number depends on the method."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc._arrays import Array, Indices, Mask
+from dmpc._comms import Exchange, Halo
 
 
 class Entries(NamedTuple):
@@ -59,6 +60,11 @@ class QPStructure:
         coupling = np.zeros(len(self.row_ids), dtype=bool)
         coupling[self.jacobian.row[self.jacobian.column >= self.size]] = True
         return coupling
+
+    def ghost_halo(self, exchange: Exchange) -> Halo:
+        """Open the halo that links the ghost columns to their variables."""
+        ghosts = slice(self.size, None)
+        return Halo(exchange, self.agent[ghosts], self.owner[ghosts], self.ids[ghosts], self.ids[: self.size])
 
     @property
     def ghosts_in_cost(self) -> Indices:

@@ -1,8 +1,11 @@
 """The QP of a group of agents as a method sees it: the scaled data, with solvers for the agents' own QPs."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +14,7 @@ from dmpc._arrays import Array
 from dmpc._comms import Exchange
 from dmpc._qp.data import QPMatrices, QPStructure, QPVectors
 from dmpc._qp.local import LocalQPs
+from dmpc._qp.optimality import OptimalityCheck
 from dmpc._qp.problem_class import ProblemClass
 from dmpc._qp.scaled import ScaledQP
 from dmpc._qp.successors import Successors
@@ -43,6 +47,15 @@ class DistributedQP(ScaledQP):
         self.has_matrices = False
         _kernels.load_norms()
 
+    @property
+    def with_coupling_constraints(self) -> DistributedQP:
+        """This QP; or, if its cost is coupled, the same one with copies. Whoever uses that gives it its values."""
+        return self if self.problem_class is ProblemClass.COUPLED_CONSTRAINTS else self._with_copies
+
+    @cached_property
+    def _with_copies(self) -> DistributedQP:
+        return DistributedQP(self.original, self.exchange, ProblemClass.COUPLED_CONSTRAINTS)
+
     def subproblems(self, *, penalised: bool = False) -> LocalQPs:
         """A solver for the agents' own QPs. With `penalised`, they can also carry a penalty on each coupling term."""
         local = LocalQPs(self, penalised) if self._spare is None or penalised else self._spare
@@ -64,6 +77,7 @@ class DistributedQP(ScaledQP):
         """Local solves within this block leave no trace in the method's multipliers or its failure."""
         last_solved = self.last_solved
         self.local_failure = None
+        self.is_cut_short = False
         try:
             yield
         finally:
@@ -94,12 +108,29 @@ class DistributedQP(ScaledQP):
     def discard_local_solution(self) -> None:
         self.last_solved = None
 
+    def complete_multipliers(self, z: Array, prices: Array) -> None:
+        """A proximal step from an optimum stays there, and has its multipliers."""
+        if self.last_solved is None:
+            with self.exchange.reliably():
+                gradient = self.gradient(z) + self.G_T @ self.spread(prices)
+            self._proximal_qps.solve(gradient - self.H @ z - z)
+
+    @cached_property
+    def _proximal_qps(self) -> LocalQPs:
+        local = self.subproblems()
+        local.tune(prox=1.0)
+        return local
+
     def cold_start(self) -> tuple[Array, Array]:
         """The iterate and the prices to start from when nothing is known."""
         return np.clip(0.0, self.lower, self.upper), np.zeros(len(self.coupling.rows))
 
     def size_of(self, z: Array, initial: float) -> IterateSize:
         return measure_iterate(self.exchange, z, self.is_priority, self._narrowest_range, initial)
+
+    def optimality_check(self, variables: Array) -> OptimalityCheck:
+        """One round: at these values of the original variables, in the user's units."""
+        return OptimalityCheck(self.original, self.ghosts, self.given_matrices, self.given_vectors, variables)
 
     def conditioning(self) -> float:
         """One reduction: how much further than usual a small error in the gradient can move the priority variables."""

@@ -19,9 +19,6 @@ Monitor = Callable[[Array], None]  # sees every iterate
 class DriverSettings:
     """How the loop tests for convergence and for a stall."""
 
-    # A method that contracts by 1 - 1/k a step needs some k iterations, and leaves an error of about k residuals. So
-    # past this many iterations, the residual is counted in proportion to their number.
-    error_growth_iterations: int = 100
     # Measuring the iterate costs a reduction, and its size changes slowly. It is measured this often, and whenever
     # the residual meets the last threshold.
     measure_every: int = 16
@@ -40,7 +37,7 @@ SETTINGS = DriverSettings()
 class Driver:
     """Steps an iteration until its residual r meets the stopping test::
 
-        r * max(understatement, iterations / error_growth_iterations) <= size.threshold(tolerance)
+        r * understatement <= size.threshold(tolerance)
 
     Attributes
     ----------
@@ -49,7 +46,7 @@ class Driver:
     """
 
     def __init__(self, iteration: Iteration[Any], monitor: Monitor | None = None) -> None:
-        self._iteration = iteration
+        self.iteration = iteration
         self._monitor = monitor
         self._size_is_current = False
         self.size = IterateSize()
@@ -58,13 +55,13 @@ class Driver:
         """Begin a solve from the iteration's warm start."""
         self.size = IterateSize(self.size.reference, self.size.magnitude)
         self._size_is_current = False
-        with self._iteration.group.exchange.reliably():
-            self._iteration.start()
+        with self.iteration.group.exchange.reliably():
+            self.iteration.start()
 
     def reset(self) -> None:
         self.size = IterateSize()
         self._size_is_current = False
-        self._iteration.group.local_tolerance_factor = 1.0
+        self.iteration.group.local_tolerance_factor = 1.0
 
     def invalidate(self) -> None:
         """Take note that the iterate has been changed from outside."""
@@ -73,20 +70,23 @@ class Driver:
     def measure(self) -> IterateSize:
         """The size of the present iterate, by one reduction unless it is known. The agents' QPs get digits to suit."""
         if not self._size_is_current:
-            qp = self._iteration.group
-            self.size = qp.size_of(self._iteration.z, self.size.initial)
+            qp = self.iteration.group
+            self.size = qp.size_of(self.iteration.z, self.size.initial)
             self._size_is_current = True
             qp.local_tolerance_factor = self.size.local_tolerance_factor
         return self.size
 
-    def run(self, budget: Budget, tolerance: float, callback: Callback | None, stop_on_stall: bool) -> Termination:
-        """Take at least one iteration. A later call resumes where this one ends.
+    def run(
+        self, budget: Budget, tolerance: float, callback: Callback | None, stop_on_stall: bool, pause_at: float
+    ) -> Termination:
+        """Take at least one iteration, and pause once the budget has used `pause_at`. A later call resumes there.
 
         A stall is a residual that has not halved over the later half of the iterations.
         """
-        iteration = self._iteration
+        iteration = self.iteration
         qp = iteration.group
         qp.local_failure = None
+        qp.deadline = budget.deadline
         threshold = best = best_at_last_check = math.inf
         count = 0
         with np.errstate(all="ignore"):
@@ -98,17 +98,21 @@ class Driver:
                     return Termination.LOCAL_QP_FAILED if has_failed else Termination.NOT_FINITE
                 is_satisfied = callback is not None and callback(residual)
 
-                error = residual * max(iteration.understatement, budget.used / SETTINGS.error_growth_iterations)
+                error = residual * iteration.understatement
                 is_spent = budget.is_spent
                 if tolerance > 0 and (error <= threshold or count % SETTINGS.measure_every == 0 or is_spent):
                     threshold = self.measure().threshold(tolerance)
                     if error <= threshold and self._is_confirmed(budget, threshold):
-                        return Termination.CONVERGED
+                        return Termination.SMALL_RESIDUAL
                     is_spent = budget.is_spent
                 if is_satisfied:
                     return Termination.CALLBACK
                 if is_spent:
                     return Termination.BUDGET
+                if iteration.is_exhausted and tolerance > 0:
+                    return Termination.EXHAUSTED
+                if budget.used >= pause_at:
+                    return Termination.IN_PROGRESS
 
                 best = min(best, residual)
                 if count >= SETTINGS.first_stall_check and count.bit_count() == 1:
@@ -118,22 +122,26 @@ class Driver:
 
     def _step(self, budget: Budget) -> float:
         """One iteration. Returns the network's residual, which is infinite if any group has failed or is not finite."""
-        iteration = self._iteration
+        iteration = self.iteration
         qp = iteration.group
         self._size_is_current = False
+        qp.is_cut_short = False
         residual = iteration.step()
         if self._monitor is not None:
             self._monitor(iteration.z)
         if qp.local_failure is not None or not math.isfinite(residual):
             residual = math.inf
-        residual, is_late = qp.exchange.max(residual, qp.exchange.clock() >= budget.deadline)
-        budget.is_late = bool(is_late)
+        is_late = qp.exchange.clock() >= budget.deadline
+        residual, is_late, is_cut_short = qp.exchange.max(residual, is_late, qp.is_cut_short)
+        budget.is_late = bool(is_late or is_cut_short)
+        if is_cut_short:  # some agent's answer does not minimise its Lagrangian
+            iteration.answered = None
         budget.residuals.append(residual)
         return residual
 
     def _is_confirmed(self, budget: Budget, threshold: float) -> bool:
         """Where messages can be lost, convergence must survive iterations that lose none."""
-        exchange = self._iteration.group.exchange
+        exchange = self.iteration.group.exchange
         if not exchange.lossy:
             return True
         with exchange.reliably():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -115,6 +116,7 @@ class LocalQPs:
         """The minimisers. If an agent has none, the driver is told and the solve ends after this iteration."""
         batch = self._ready()
         z = batch.solve(linear)
+        self._qp.is_cut_short |= batch.is_cut_short
         if batch.failed:
             self._report_failure(linear, z)
         return z
@@ -126,6 +128,7 @@ class LocalQPs:
         """
         batch = self._ready()
         z, terms = batch.respond(linear, prices)
+        self._qp.is_cut_short |= batch.is_cut_short
         if batch.failed:
             self._report_failure(linear + self._qp.G_T @ prices, z, terms)
         return z, terms
@@ -155,6 +158,9 @@ class LocalQPs:
             batch.set_bounds(qp.local_lower, qp.local_upper, first=qp.size)
             self.bounds_moved = False
         batch.tolerance = _kernels.KKT_TOLERANCE * qp.local_tolerance_factor
+        batch.deadline = qp.deadline
+        if qp.deadline < np.inf:  # the exchange's clock may be a simulated one
+            batch.deadline += time.perf_counter() - qp.exchange.clock()
         qp.last_solved = self
         return batch
 

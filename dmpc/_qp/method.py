@@ -20,6 +20,8 @@ class QP(Protocol):
     # Set, in place of raising, when an agent's own QP has no answer: the other groups must hear of it.
     local_failure: str | None
     local_tolerance_factor: float
+    deadline: float  # on the exchange's clock, at which the agents' own solves are cut short
+    is_cut_short: bool  # set when one is
 
     def set_matrices(self, matrices: Any) -> None: ...
 
@@ -39,6 +41,9 @@ class QP(Protocol):
 
     def size_of(self, z: Array, initial: float) -> IterateSize:
         """One reduction: the size of an iterate. `initial` is that field of the solve's earlier sizes, or zero."""
+
+    def complete_multipliers(self, z: Array, prices: Array) -> None:
+        """Find the multipliers of the local constraints at this iterate, if the method has left none."""
 
     @property
     def units(self) -> tuple[Array | float, Array | float]:
@@ -75,12 +80,15 @@ class Iteration(ABC, Generic[QPType]):
         value of the dual function, and so the duality gap, then comes at no cost.
     understatement : float
         The factor by which the residual may understate the error. It is the same in every group.
+    is_exhausted : bool
+        Set once further steps would change nothing. It is the same in every group.
     """
 
     z: Array
     prices: Array
     answered: tuple[Array, Array] | None = None
     understatement = 1.0
+    is_exhausted = False
 
     def __init__(self, group: QPType) -> None:
         self.group = group
@@ -115,6 +123,10 @@ class Solver(ABC):
     def refusal(self, group: Any) -> str | None:
         """Why the method cannot take this problem, if it cannot. The same in every group."""
         return None
+
+    def iteration_cost(self, group: Any) -> float:
+        """About how many solves of the agents' own QPs would take as long as one iteration."""
+        return 1.0
 
     @abstractmethod
     def build(self, group: Any) -> Iteration[Any]:

@@ -11,9 +11,19 @@ from dmpc._arrays import Array
 from dmpc._qp.distributed import DistributedQP
 from dmpc._qp.driver import Callback, Driver, Monitor
 from dmpc._qp.messages import gather_reports
-from dmpc._qp.method import QPType, Solver
+from dmpc._qp.method import Iteration, QPType, Solver
+from dmpc._qp.reserve import Reserve
 from dmpc._qp.successors import Successors
 from dmpc._qp.termination import Budget, IterateSize, Termination
+
+_STUCK_OR_SLOW = frozenset(
+    [
+        Termination.IN_PROGRESS,
+        Termination.STALLED,
+        Termination.LOCAL_QP_FAILED,
+        Termination.NOT_FINITE,
+    ]
+)
 
 
 class QPResult(NamedTuple):
@@ -32,13 +42,18 @@ class QPSolver(Generic[QPType]):
     """It takes and gives the user's units, and keeps its iterate as the warm start of the next solve.
 
     `solve` resumes the last solve if neither the data nor the iterate has been changed since, and otherwise begins
-    a new one. `monitor` sees every scaled iterate.
+    a new one. `monitor` sees every scaled iterate. A `reserve` method takes over from one that is stuck or slow, until
+    the next `shift` or `reset`.
     """
 
-    def __init__(self, method: Solver, qp: QPType, monitor: Monitor | None = None) -> None:
+    def __init__(
+        self, method: Solver, qp: QPType, monitor: Monitor | None = None, reserve: Solver | None = None
+    ) -> None:
         self._qp = qp
-        self._iteration = method.build(qp)
-        self._driver = Driver(self._iteration, monitor)
+        self._monitor = monitor
+        self._first_driver = self._driver = Driver(method.build(qp), monitor)
+        self._reserve = Reserve(reserve, qp)
+        self._reserve_driver: Driver | None = None  # built when it is first needed
         self._is_started = False
         self._residual = math.inf
         self._unscaled: tuple[Array, Array] | None = None
@@ -74,6 +89,7 @@ class QPSolver(Generic[QPType]):
 
     def shift(self: QPSolver[DistributedQP], successors: Successors) -> None:
         """Move the warm start along by a stage: the variables, the multipliers and the active sets."""
+        self._hand_over(self._first_driver)
         iteration = self._iteration
         variable_unit, row_unit = self._qp.units
         iteration.z = (iteration.z * variable_unit).take(successors.variables) / variable_unit
@@ -83,6 +99,7 @@ class QPSolver(Generic[QPType]):
 
     def reset(self) -> None:
         """Drop the warm start, and whatever the method has learnt."""
+        self._driver = self._first_driver
         iteration = self._iteration
         iteration.z, iteration.prices = map(np.zeros_like, self._qp.cold_start())
         iteration.reset()
@@ -94,13 +111,44 @@ class QPSolver(Generic[QPType]):
         self, budget: Budget, tolerance: float, callback: Callback | None = None, *, stop_on_stall: bool = False
     ) -> QPResult:
         """Iterate at least once, and until the tolerance is met, the budget is spent or the callback returns True."""
-        if not self._is_started:
-            self._driver.start()
-            self._is_started = True
-        self._unscaled = None
-        termination = self._driver.run(budget, tolerance, callback, stop_on_stall)
-        self._residual = budget.residuals[-1]
-        return self.result(termination)
+        first_result = None
+        while True:
+            if not self._is_started:
+                self._driver.start()
+                self._is_started = True
+            self._unscaled = None
+            pause_at = self._reserve.patience(budget) if self._driver is self._first_driver else math.inf
+            termination = self._driver.run(budget, tolerance, callback, stop_on_stall, pause_at)
+            self._residual = budget.residuals[-1]
+            if termination is Termination.IN_PROGRESS and not self._reserve.would_pay(budget):
+                continue
+            if termination is Termination.SMALL_RESIDUAL:
+                self._qp.complete_multipliers(self._iteration.z, self._iteration.prices)
+            result = self.result(termination)
+            if termination not in _STUCK_OR_SLOW or not self.escalate(budget):
+                break
+            first_result = result
+
+        if termination is Termination.BUDGET and first_result is not None and first_result.residual < result.residual:
+            self._driver = self._first_driver  # the reserve had too little time to catch up
+            self._restart()
+            return first_result._replace(termination=termination, dual_point=None)
+        return result
+
+    def escalate(self, budget: Budget) -> bool:
+        """Have the reserve method take over, if there is one and the budget has room. Returns whether it has."""
+        if self._driver is not self._first_driver or not self._reserve.is_available(budget):
+            return False
+        self.prepare_reserve()
+        self._hand_over(self._reserve_driver or self._first_driver)
+        return True
+
+    def prepare_reserve(self) -> None:
+        """Build the reserve method now, if there is one, so that no later solve pays for it."""
+        if self._reserve_driver is None and (method := self._reserve.method) is not None:
+            self._reserve_driver = Driver(method.build(self._qp), self._monitor)
+            with self._qp.exchange.reliably():
+                self._reserve_driver.iteration.refresh()
 
     def result(self, termination: Termination = Termination.IN_PROGRESS, residual: float | None = None) -> QPResult:
         """The present iterate. A callback may ask for it too, and gives the `residual` that it was called with."""
@@ -142,6 +190,18 @@ class QPSolver(Generic[QPType]):
         """The size of the iterate that was last measured, at no cost in messages."""
         return self._driver.size
 
+    @property
+    def _iteration(self) -> Iteration[Any]:
+        return self._driver.iteration
+
+    def _hand_over(self, driver: Driver) -> None:
+        """Go on with this driver's method, from the present iterate."""
+        if driver is not self._driver:
+            driver.iteration.z, driver.iteration.prices = _finite(self._iteration.z), _finite(self._iteration.prices)
+            driver.size = self._driver.size
+            self._driver = driver
+            self._restart()
+
     def _restart(self) -> None:
         self._is_started = False
         self._residual = math.inf
@@ -151,7 +211,8 @@ class QPSolver(Generic[QPType]):
 
     def _refresh(self) -> None:
         with self._qp.exchange.reliably():
-            self._iteration.refresh()
+            for driver in filter(None, (self._first_driver, self._reserve_driver)):
+                driver.iteration.refresh()
         self._qp.prepare()
 
 

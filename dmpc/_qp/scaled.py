@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmpc._arrays import Array
-from dmpc._comms import Exchange, Halo
+from dmpc._comms import Exchange
 from dmpc._qp.constraints import CouplingConstraints, LocalConstraints
 from dmpc._qp.copies import ConsensusCopies
 from dmpc._qp.data import QPMatrices, QPStructure, QPVectors
@@ -51,7 +51,13 @@ class ScaledQP:
     local_tolerance_factor : float
         The agents' own QPs are solved to this fraction of the usual tolerance.
     last_solved : LocalSolution or None
+    deadline, is_cut_short
+        When the agents' own solves must end, on the exchange's clock; and whether one had to end unfinished.
     """
+
+    # As they were last given, in the user's units.
+    given_matrices: QPMatrices
+    given_vectors: QPVectors
 
     def __init__(self, original: QPStructure, exchange: Exchange, problem_class: ProblemClass) -> None:
         self.exchange = exchange
@@ -59,8 +65,7 @@ class ScaledQP:
         self.original = original
 
         own_ids = original.ids[: original.size]
-        ghosts = slice(original.size, None)
-        self.ghosts = Halo(exchange, original.agent[ghosts], original.owner[ghosts], original.ids[ghosts], own_ids)
+        self.ghosts = original.ghost_halo(exchange)
         needs_copies = problem_class is ProblemClass.COUPLED_CONSTRAINTS
         self._copies = ConsensusCopies(original, original.ghosts_in_cost if needs_copies else np.zeros(0, np.int64))
         self._network_has_copies = bool(exchange.max(self._copies.count)[0])
@@ -93,6 +98,8 @@ class ScaledQP:
         self.local_failure: str | None = None
         self.local_tolerance_factor = 1.0
         self.last_solved: LocalSolution | None = None
+        self.deadline = np.inf
+        self.is_cut_short = False
 
     def collect(self, shares: Array) -> Array:
         """One round: for each coupling row, the sum of its terms, which come as `G @ z` gives them."""
@@ -112,6 +119,7 @@ class ScaledQP:
 
     def set_matrices(self, matrices: QPMatrices) -> None:
         """Scale and distribute new matrices. `set_vectors` must follow before a solve."""
+        self.given_matrices = matrices
         self.is_rescaled = matrices.scale is not None
         with self.exchange.reliably():
             if matrices.scale is not None:
@@ -125,6 +133,7 @@ class ScaledQP:
 
     def set_vectors(self, vectors: QPVectors) -> None:
         """Scale and distribute new vectors. Bounds on the variables count as new only if they are new arrays."""
+        self.given_vectors = vectors
         vectors = self._copies.vectors(vectors)
         scale = self.scaling.variables
         self.linear = vectors.linear[: self.size] * scale

@@ -45,3 +45,13 @@ class Scaling:
 
     def scaled_hessian(self, hessian: Array) -> Array:
         return hessian * self._hessian_factors
+
+
+def tempered_scale(by_weight: Array, natural: Array, leeway: Array | float) -> Array:
+    """A variable's scale, from the change that costs about one and from its natural size. Either may be infinite.
+
+    The first holds up to `leeway` times the second. Beyond that the scale falls, and from `leeway` squared on it is
+    the natural size, as for a variable without any weight. So it is continuous as the weight goes to zero.
+    """
+    with np.errstate(all="ignore"):
+        return np.minimum(by_weight, np.fmax(natural, (leeway * natural) ** 2 / by_weight))

@@ -12,18 +12,20 @@ import numpy as np
 from dmpc import _kernels
 from dmpc._arrays import Array, Mask
 from dmpc._comms import Exchange
-from dmpc._status import Status, Stop
+from dmpc._status import Stop
 
 
 class Termination(enum.Enum):
     """Why a QP or NLP solver returned."""
 
     IN_PROGRESS = enum.auto()  # it has not: this is what a callback sees
-    CONVERGED = enum.auto()
+    SMALL_RESIDUAL = enum.auto()  # the solver's own test is met; the `Verdict` says whether the answer bears it out
+    EXHAUSTED = enum.auto()  # the method can get no closer, because of rounding or because there is no answer
     BUDGET = enum.auto()  # the iterations, linearisations or seconds that the caller allowed are spent
     CALLBACK = enum.auto()  # the caller's callback asked for the end
     STALLED = enum.auto()  # the residual has stopped falling, which is how infeasibility shows
     LOCAL_QP_FAILED = enum.auto()  # an agent's own QP is infeasible or unbounded
+    NO_OPTIMUM = enum.auto()  # the method has gone as far as it can, and the verdict finds it nowhere near an answer
     NOT_FINITE = enum.auto()  # the iterates, or the model at them
     LINE_SEARCH_FAILED = enum.auto()  # no SQP step lowers the merit function
     SQP_LIMIT = enum.auto()  # SQP has reached its own limit on linearisations
@@ -31,7 +33,7 @@ class Termination(enum.Enum):
     @property
     def is_failure(self) -> bool:
         """Whether the iterate is of no use."""
-        return self is Termination.LOCAL_QP_FAILED or self is Termination.NOT_FINITE
+        return self in (Termination.LOCAL_QP_FAILED, Termination.NO_OPTIMUM, Termination.NOT_FINITE)
 
     @property
     def is_unfinished(self) -> bool:
@@ -39,13 +41,9 @@ class Termination(enum.Enum):
         return self in (Termination.BUDGET, Termination.LINE_SEARCH_FAILED, Termination.SQP_LIMIT)
 
     @property
-    def status(self) -> Status:
-        """What the user is told, if nothing more is known."""
-        if self is Termination.CONVERGED:
-            return Status.CONVERGED
-        if self is Termination.LOCAL_QP_FAILED:
-            return Status.INFEASIBLE
-        return Status.FAILED if self is Termination.NOT_FINITE else Status.STOPPED_EARLY
+    def is_finished(self) -> bool:
+        """Whether the solver offers its iterate as the answer."""
+        return self is Termination.SMALL_RESIDUAL or self is Termination.EXHAUSTED
 
 
 class Budget:
@@ -55,14 +53,17 @@ class Budget:
     ----------
     deadline : float
         On the exchange's clock.
+    is_cap : bool
+        Whether `limit` is the method's own cap, and not the user's choice.
     is_late : bool
         Whether the deadline has passed. All groups agree on it.
     residuals : list of float
         The network's residual after each iteration so far.
     """
 
-    def __init__(self, iterations: float, deadline: float = math.inf) -> None:
+    def __init__(self, iterations: float, deadline: float = math.inf, *, is_cap: bool = False) -> None:
         self.limit = iterations
+        self.is_cap = is_cap
         self.deadline = deadline
         self.is_late = False
         self.residuals: list[float] = []
@@ -71,7 +72,7 @@ class Budget:
     def of(cls, stop: Stop, iteration_cap: int, began: float) -> Budget:
         """What `stop` allows from the time `began`. The method's cap holds where it sets no budget."""
         iterations = stop.iterations or (iteration_cap if stop.seconds is None else math.inf)
-        return cls(iterations, began + (stop.seconds or math.inf))
+        return cls(iterations, began + (stop.seconds or math.inf), is_cap=stop.iterations is None)
 
     @property
     def used(self) -> int:

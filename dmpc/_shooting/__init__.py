@@ -5,7 +5,7 @@ An `OCPSolver` takes a sample's parameters and returns an `OCPResult`.
 
 from dmpc._shooting.feasibility import FeasibilityProblem, FeasibilityResult, FeasibilityStart
 from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
-from dmpc._shooting.ocp_solver import OCPResult, OCPSolver, StagedIterate
+from dmpc._shooting.ocp_solver import OCPResult, OCPSolver, Optimality, StagedIterate
 from dmpc._shooting.scaling import Scales
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "MultipleShooting",
     "OCPResult",
     "OCPSolver",
+    "Optimality",
     "Scales",
     "StagedIterate",
 ]

@@ -88,7 +88,7 @@ class DualBound:
         prices = self._dual_feasible(result.iterate.multipliers, vectors.linear)
         with qp.isolated_solves():
             z, terms = self._local.respond(qp.linear - self._local.prox * centre, qp.spread(prices))
-            has_failed = qp.local_failure is not None
+            has_failed = qp.local_failure is not None or qp.is_cut_short
 
         row_values = qp.collect(terms)
         active_bound = np.where(prices > 0, qp.row_upper, np.where(prices < 0, qp.row_lower, 0.0))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +9,11 @@ import numpy as np
 
 from dmpc._arrays import Array, largest, or_infinite
 from dmpc._checks import listing
-from dmpc._methods import FEASIBILITY, Violation, auxiliary_method, is_certain, worst_violations
+from dmpc._methods import FEASIBILITY, Accurate, PhaseOne, Violation, is_central, worst_violations
 from dmpc._nlp import LevenbergMarquardtSettings, SolveOptions
 from dmpc._ocp import Elastic, Role, Trajectory
-from dmpc._qp import Budget, Solver, Termination
-from dmpc._shooting.multiple_shooting import MultipleShooting
+from dmpc._qp import Budget, Solver, allowed_violation
+from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
 from dmpc._shooting.ocp_solver import OCPResult, OCPSolver
 from dmpc._shooting.scaling import Scales
 
@@ -25,11 +24,11 @@ class PhaseOneSettings:
 
     # The elastic problem has no curvature but in its slacks, so SQP needs more damping than usual to stay near.
     least_damping: float = 1e-4
-    clearly_met: float = 1e-8  # a tenth of what a controller counts as feasible: no more iterations are needed
-    # A violation that was not proved is still reported if it is this many times the negligible one.
-    clear_violation: float = 10.0
-    # Times the weight of the cost, the tolerance of `minimum_violation`: four digits of that small cost are enough.
-    tolerance_per_weight: float = 1e-4
+    # A constraint is widened by this fraction of its violation more, and of what the tolerance allows it. Without any
+    # room, the plans that remain would be a single face of the set, and rounding could leave none.
+    room: float = 1e-3
+    # Of the cheapest plan. Its violations must stay far below what counts as none, though a roll-out magnifies them.
+    cheapest_tolerance: float = 1e-10
     compared_digits: int = 3  # violations that agree to this many digits are a tie, so rounding picks no stage
 
 
@@ -42,118 +41,127 @@ class FeasibilityStart(NamedTuple):
     parameters: Trajectory
     guess: Trajectory
     scales: Scales  # of the original problem, in which violations are measured
+    tolerance: float  # that an answer is held to
     deadline: float
 
 
 class FeasibilityResult(NamedTuple):
     trajectory: Trajectory  # of the original problem, with the least violation that was found
-    termination: Termination
-    is_infeasible: bool | None = None  # None if that is undecided, or was not asked
-    message: str = ""  # names the violations if they are proved; or, if it is undecided, those that are clear
+    is_infeasible: bool | None  # None if that is undecided
+    message: str  # names the violations, if they are beyond the tolerance
+    bounds: Bounds  # the original problem's, widened just enough to admit the trajectory
 
 
 class FeasibilityProblem:
     """Minimises the squared scaled violations, with the dynamics and the inputs' limits kept (elastic mode).
 
-    That problem always has a solution. It is solved by ADMM between the same agents, whichever distributed `method`
-    the original problem is solved with.
+    That problem always has a solution. It is solved by the interior-point method between the same agents, whichever
+    distributed `method` the original problem is solved with; and so is phase II, `cheapest`.
     """
 
     def __init__(self, original: MultipleShooting, method: Solver, nominal: Trajectory) -> None:
+        self._original = original
         self._exchange = original.exchange
         self._elastic = elastic = Elastic(original.ocp)
-        shooting = MultipleShooting(elastic.penalised(1.0, np.ones(len(elastic.slacks))), original.exchange)
+        shooting = MultipleShooting(elastic.penalised(np.ones(len(elastic.slacks))), original.exchange)
+        method = method if is_central(method) and not original.ocp.is_linear else Accurate()
         damping = LevenbergMarquardtSettings(least=SETTINGS.least_damping)
-        self._solver = OCPSolver(shooting, auxiliary_method(method), elastic.forward(nominal), damping=damping)
-        self._slack_ids = shooting.ids[shooting.variable >= original.ocp.width]
-        self._stretches = np.isin(np.arange(len(elastic.ocp.constraints)), elastic.rows)
+        self._solver = OCPSolver(shooting, method, elastic.forward(nominal), damping=damping)
+        self._original_solver = OCPSolver(original, method, nominal)
 
-    def find_feasible(
-        self,
-        start: FeasibilityStart,
-        backoff: float,
-        is_found: Callable[[Trajectory], bool],
-        iterations: int | None = None,
-    ) -> FeasibilityResult:
-        """Aim `backoff` inside the constraints, in scaled units, and end by the callback once `is_found` says so.
-
-        Unless it is given a number of iterations, it gives up once progress is slow.
-        """
-        self._start(start, cost_weight=0.0)
-        self._solver.restart(backoff, self._stretches)
-        options = SolveOptions(
-            FEASIBILITY.tolerance,
-            callback=lambda result: is_found(self._elastic.inverse(result.trajectory)),
-            stop_on_stall=iterations is None,
-        )
-        return self._as_result(
-            self._solver.solve(Budget(iterations or FEASIBILITY.iterations, start.deadline), options)
-        )
+        self._slack_rows = np.flatnonzero(np.isin(shooting.constraint, elastic.rows))
+        self._slack = elastic.ocp.constraints.defines[shooting.constraint[self._slack_rows]]
+        self._stage = shooting.row_stage[self._slack_rows]
 
     def check(self, start: FeasibilityStart) -> FeasibilityResult:
         """Decide whether the problem is infeasible. For a nonlinear one, that holds only near the guess."""
-        self._start(start, cost_weight=0.0)
-        options = SolveOptions(FEASIBILITY.tolerance, callback=self._is_decided)
+        self._start(start)
+        options = SolveOptions(FEASIBILITY.tolerance, lambda result: self._judge(result, start)[0].is_settled)
         result = self._solver.solve(Budget(FEASIBILITY.iterations, start.deadline), options)
+        trajectory = self._elastic.inverse(result.trajectory)
         if result.termination.is_failure:
-            return self._as_result(result)
-        worst = self._worst_violation(result)
-        negligible = result.size.threshold(FEASIBILITY.negligible_violation)
-        if worst <= negligible:
-            return self._as_result(result, is_infeasible=False)
-        if result.termination.is_unfinished and not is_certain(worst, result.residual, result.size, final=True):
-            is_clear = SETTINGS.clear_violation * negligible < worst < np.inf
-            return self._as_result(result, message=self._describe(result, worst) if is_clear else "")
-        return self._as_result(result, is_infeasible=True, message=self._describe(result, worst))
+            return FeasibilityResult(trajectory, None, "", self._original.bounds(start.parameters))
 
-    def minimum_violation(self, start: FeasibilityStart, cost_weight: float) -> FeasibilityResult:
-        """A trajectory that violates the constraints little and is otherwise cheap, by a small weight on the cost."""
-        self._start(start, cost_weight)
-        options = SolveOptions(SETTINGS.tolerance_per_weight * cost_weight)
-        return self._as_result(self._solver.solve(Budget(FEASIBILITY.iterations, start.deadline), options))
+        found, allowed = self._judge(result, start)
+        slacks = result.trajectory.stages[self._stage, self._slack]
+        message = "" if found.is_met else self._describe(result, slacks, allowed)
+        return FeasibilityResult(trajectory, found.is_infeasible, message, self._widened(start, slacks, allowed))
 
-    def _start(self, start: FeasibilityStart, cost_weight: float) -> None:
+    def cheapest(self, start: FeasibilityStart, bounds: Bounds | None = None) -> Trajectory | None:
+        """The optimum within these bounds, or else within the problem's own; or None if the solve fails."""
+        solver = self._original_solver
+        solver.reset_to(self._within_bounds(start.guess, solver))
+        solver.start(start.parameters)
+        if bounds is not None:
+            solver.restart(bounds)
+        budget = Budget(FEASIBILITY.iterations, start.deadline)
+        result = solver.solve(budget, SolveOptions(SETTINGS.cheapest_tolerance, stop_on_stall=True))
+        return None if result.termination.is_failure else result.trajectory
+
+    def _start(self, start: FeasibilityStart) -> None:
         elastic = self._elastic
         original = elastic.original
         variable_scales = start.scales.variables[: original.width]
         row_scales = start.scales.constraints[: len(original.constraints)]
         row_scales = np.append(row_scales, variable_scales[elastic.bounded_states])
         slack_scales = row_scales[elastic.rows]
-        shooting = self._solver.shooting.updated(elastic.penalised(cost_weight, slack_scales))
+        shooting = self._solver.shooting.updated(elastic.penalised(slack_scales))
         self._solver.update(shooting, Scales(np.append(variable_scales, slack_scales), row_scales))
-
-        guess = elastic.forward(start.guess)
-        variables = elastic.ocp.variables
-        values = np.clip(np.nan_to_num(guess.values, posinf=0, neginf=0), variables.lower, variables.upper)
-        self._solver.reset_to(Trajectory(values, guess.slices))
+        self._solver.reset_to(self._within_bounds(elastic.forward(start.guess), self._solver))
         self._solver.start(elastic.forward(start.parameters))
 
-    def _as_result(self, result: OCPResult, is_infeasible: bool | None = None, message: str = "") -> FeasibilityResult:
-        return FeasibilityResult(self._elastic.inverse(result.trajectory), result.termination, is_infeasible, message)
+    @staticmethod
+    def _within_bounds(guess: Trajectory, solver: OCPSolver) -> Trajectory:
+        variables = solver.ocp.variables
+        values = np.clip(np.nan_to_num(guess.values, posinf=0, neginf=0), variables.lower, variables.upper)
+        return Trajectory(values, guess.slices)
 
-    def _is_decided(self, result: OCPResult) -> bool:
-        worst = self._worst_violation(result)
-        is_met = max(worst, result.residual) <= result.size.threshold(SETTINGS.clearly_met)
-        return is_met or is_certain(worst, result.residual, result.size)
+    def _judge(self, result: OCPResult, start: FeasibilityStart) -> tuple[PhaseOne, Array]:
+        """What a result shows, and the violation that the tolerance allows each of this group's slacks."""
+        shooting = self._solver.shooting
+        with self._exchange.reliably():
+            check, gap, cost = self._solver.optimality(result)
+        own_size = self._solver.constraint_sizes(check)[shooting.constraint[self._slack_rows]]
+        scale = result.scales.variables[self._slack]
+        allowed = allowed_violation(own_size, scale, result.size, start.tolerance)
+        slacks = result.trajectory.stages[self._stage, self._slack]
+        violation = self._exchange.max(or_infinite(largest(slacks / allowed)))[0]
+        residual = result.residual / (result.size.threshold(start.tolerance) or 1.0)
+        return PhaseOne(violation, residual, cost, gap.value), allowed
 
-    def _scaled_violations(self, result: OCPResult) -> Array:
-        """This group's slacks."""
-        variable = Trajectory.locate(self._elastic.ocp, self._slack_ids)[0]
-        return result.trajectory.values.take(self._slack_ids) / result.scales.variables[variable]
-
-    def _worst_violation(self, result: OCPResult) -> float:
-        return self._exchange.max(or_infinite(largest(self._scaled_violations(result))))[0]
-
-    def _describe(self, result: OCPResult, worst: float) -> str:
-        """The constraints that are most violated, each at its worst stage."""
+    def _widened(self, start: FeasibilityStart, slacks: Array, allowed: Array) -> Bounds:
+        original = self._original
         elastic = self._elastic
-        slack, stage = Trajectory.locate(elastic.ocp, self._slack_ids)
-        size = np.round(np.abs(self._scaled_violations(result)) / worst, SETTINGS.compared_digits)
-        amount = result.trajectory.values.take(self._slack_ids)
-        order = np.lexsort((stage, -size))
-        worst_of_each = order[np.unique(slack[order], return_index=True)[1]]
-        rows = elastic.rows[slack - elastic.original.width]
-        own = [Violation(size[k], int(rows[k]), amount[k], int(stage[k])) for k in worst_of_each]
+        bounds = original.bounds(start.parameters)
+        room = SETTINGS.room * (np.abs(slacks) + allowed)
+        rows = elastic.rows[self._slack - elastic.original.width]
+        first_bound = len(elastic.original.constraints)
+        stage = Trajectory.locate(original.ocp, original.ids)[1]
+
+        def moved(variable_side: Array, row_side: Array, change: Array) -> tuple[Array, Array]:
+            by_constraint = np.zeros((original.ocp.horizon + 1, len(elastic.ocp.constraints)))
+            by_constraint[self._stage, rows] = change
+            by_variable = np.zeros((len(by_constraint), original.ocp.width))
+            by_variable[:, elastic.bounded_states] = by_constraint[:, first_bound:]
+            row_change = by_constraint[original.row_stage, original.constraint]
+            return variable_side + by_variable[stage, original.variable], row_side + row_change
+
+        # An equality moves whole, so that it stays one.
+        is_equality = (elastic.ocp.constraints.lower == elastic.ocp.constraints.upper)[rows]
+        down = np.where(is_equality, slacks, np.minimum(slacks, 0) - room)
+        up = np.where(is_equality, slacks, np.maximum(slacks, 0) + room)
+        lower, row_lower = moved(bounds.lower, bounds.row_lower, down)
+        upper, row_upper = moved(bounds.upper, bounds.row_upper, up)
+        return Bounds(lower, upper, row_lower, row_upper)
+
+    def _describe(self, result: OCPResult, slacks: Array, allowed: Array) -> str:
+        """The constraints that are most violated, each at its worst stage."""
+        scaled = np.abs(slacks) * (np.abs(slacks) > FEASIBILITY.met * allowed) / result.scales.variables[self._slack]
+        size = np.round(scaled / self._exchange.max(or_infinite(largest(scaled)))[0], SETTINGS.compared_digits)
+        order = np.lexsort((self._stage, -size))
+        worst_of_each = order[np.unique(self._slack[order], return_index=True)[1]]
+        rows = self._elastic.rows[self._slack - self._elastic.original.width]
+        own = [Violation(size[k], int(rows[k]), slacks[k], int(self._stage[k])) for k in worst_of_each]
         return "; ".join(map(self._name, worst_violations(self._exchange, own)))
 
     def _name(self, violation: Violation) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._arrays import Array, Indices
+from dmpc._arrays import Array, Indices, find
 from dmpc._comms import Exchange
 from dmpc._ocp import OCP, Role, Trajectory
 from dmpc._qp import Entries, QPStructure, QPVectors
@@ -101,6 +101,19 @@ class MultipleShooting:
             unit = side[self._terminal_rows]
             side[self._terminal_rows] = np.where(np.isinf(unit), unit, np.copysign(size, unit))
         return self._bounds._replace(row_lower=row_lower, row_upper=row_upper)
+
+    def bounds_from(self, original: MultipleShooting, bounds: Bounds, parameters: Trajectory) -> Bounds:
+        """For a reformulation: its own bounds, with the original's variables and rows moved as in `bounds`."""
+        own = Bounds(*(side.copy() for side in self.bounds(parameters)))
+        variable, stage = Trajectory.locate(original.ocp, original.ids)
+        variables = find(self.ids, Trajectory.position(self.ocp, variable, stage))
+        stages = self.ocp.horizon + 1
+        rows = find(self.constraint * stages + self.row_stage, original.constraint * stages + original.row_stage)
+        sides = zip(own, bounds, original.bounds(parameters), (variables, variables, rows, rows), strict=True)
+        for side, moved, unmoved, places in sides:
+            is_moved = (moved != unmoved) & (places >= 0)
+            side[places[is_moved]] = moved[is_moved]
+        return own
 
     def vectors(self, parameters: Trajectory, bounds: Bounds) -> QPVectors:
         """Of the linear rows and the quadratic cost."""

@@ -67,7 +67,8 @@ class ShootingQP:
     def _scales_at(self, linearisation: Linearisation) -> Scales:
         if self.scales is None:
             ocp = self.shooting.ocp
-            self.scales = self._scaler.scales(ocp, linearisation.cost_hessian(), linearisation.typical_jacobian())
+            hessian, jacobian = linearisation.cost_hessian(), linearisation.typical_jacobian()
+            self.scales = self._scaler.scales(ocp, hessian, jacobian, self.parameters)
         return self.scales
 
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from dmpc._arrays import Array, Mask
+from dmpc._arrays import Array, max_at, or_infinite
+from dmpc._comms import Halo
 from dmpc._nlp import Iterate, LevenbergMarquardtSettings, NLPResult, SolveOptions
 from dmpc._ocp import OCP, Trajectory
-from dmpc._qp import Budget, IterateSize, Solver, Successors, Termination
+from dmpc._qp import Budget, Gap, IterateSize, OptimalityCheck, Solver, Successors, Termination
 from dmpc._shooting.duality_gap import DualBound
 from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
+from dmpc._shooting.nlp import ShootingNLP
 from dmpc._shooting.scaling import Scales
 from dmpc._shooting.setup import set_up
 
@@ -31,6 +34,14 @@ class OCPResult(NamedTuple):
     scales: Scales
     nlp: NLPResult  # of the problem as it is solved, which may be a reformulation
     solved: Trajectory  # likewise
+
+
+class Optimality(NamedTuple):
+    """The KKT conditions at a point that is within a result's residual of its iterate."""
+
+    check: OptimalityCheck
+    gap: Gap
+    cost: float
 
 
 class StagedIterate(NamedTuple):
@@ -82,6 +93,8 @@ class OCPSolver:
         self.scales = setup.scales
 
         self._form = setup.form
+        self._qp = setup.qp
+        self._qp_solver = setup.qp_solver
         self._nlp_solver = setup.nlp_solver
         self._nominal = setup.nominal.parameters
         self._nlp = setup.nominal
@@ -108,16 +121,34 @@ class OCPSolver:
         parameters = self._form.reformulation.forward(parameters)
         with shooting.exchange.reliably():
             shooting.columns.parameters.update(parameters.flat)
+        if self.ocp.is_linear and self._form.scaler.are_outgrown(self.scales, parameters):
+            self._nominal = parameters
+            self._rescale()
         self._start_instance(parameters, None)
 
-    def restart(self, backoff: float = 0.0, constraints: Mask | None = None) -> None:
-        """Begin again from the present iterate, with the same parameters.
+    def restart(self, bounds: Bounds | None = None) -> None:
+        """Begin again from the present iterate, with the same parameters; and with other `bounds`, if they are given.
 
-        `backoff` moves the states' bounds inward by that much, in scaled units; and likewise those of these
-        `constraints`, which by default are all that a plan can violate.
+        Those are laid out as for the problem that was given.
         """
         parameters = self._nlp.parameters
-        self._start_instance(parameters, self._backed_off(parameters, backoff, constraints) if backoff else None)
+        solved = self._form.shooting
+        if bounds is not None and solved is not self.shooting:
+            bounds = solved.bounds_from(self.shooting, bounds, parameters)
+        self._start_instance(parameters, bounds)
+
+    def backed_off(self, backoff: float) -> Bounds:
+        """The bounds, with those that a plan can violate moved inward by this much, in scaled units."""
+        shooting = self.shooting
+        ocp = shooting.ocp
+        lower, upper, row_lower, row_upper = shooting.bounds(self._nlp.parameters)
+        inset = backoff * self.scales.variables[shooting.variable] * (shooting.variable < ocp.slices.x.stop)
+        inset = np.fmin(inset, LARGEST_BACKOFF * (upper - lower))
+        row_inset = (backoff * self.scales.constraints[: len(ocp.constraints)] * ocp.constraints.can_be_violated)[
+            shooting.constraint
+        ]
+        row_inset = np.fmin(row_inset, LARGEST_BACKOFF * (row_upper - row_lower))
+        return Bounds(lower + inset, upper - inset, row_lower + row_inset, row_upper - row_inset)
 
     def solve(self, budget: Budget, options: SolveOptions) -> OCPResult:
         """Solve, or go on solving, the problem of the last `start`. The callback is given an `OCPResult`."""
@@ -138,6 +169,40 @@ class OCPSolver:
             return -math.inf
         with self.shooting.exchange.reliably():
             return self._dual_bound(result.solved, result.nlp, self._nlp.vectors)
+
+    def optimality(self, result: OCPResult) -> Optimality:
+        """For the latest result, from the problem's own data. Call it in `exchange.reliably()`.
+
+        SQP's last linearisation serves for a nonlinear problem, with the multipliers that it gave.
+        """
+        shooting = self._form.shooting
+        variables, multipliers = result.nlp.iterate
+        if self._qp is None:
+            matrices, vectors = cast(ShootingNLP, self._nlp).approximate_qp(result.nlp.iterate, 0.0)[:2]
+            check = OptimalityCheck(shooting.structure, self._ghosts, matrices, vectors, variables)
+        else:
+            if (step := result.nlp.step) is not None:
+                variables, multipliers = step.start.variables, step.target.multipliers
+            check = self._qp.optimality_check(variables)
+
+        point = shooting.trajectory(self._nlp.parameters, variables)
+        shooting.columns.ghosts.update(point.flat)
+        cost = shooting.exchange.sum(or_infinite(shooting.cost(point)[0]))[0]
+        return Optimality(check, check.gap(multipliers, result.scales.variables[shooting.variable], result.size), cost)
+
+    def constraint_sizes(self, check: OptimalityCheck) -> Array:
+        """For each of this group's constraints, its own size at the stage where that is largest."""
+        shooting = self._form.shooting
+        return max_at(shooting.constraint, check.row_sizes, len(shooting.ocp.constraints))
+
+    def escalate(self, budget: Budget) -> bool:
+        """Have the reserve method take over for the rest of this sample. Returns whether there is one."""
+        return self._qp_solver is not None and self._qp_solver.escalate(budget)
+
+    def prepare_reserve(self) -> None:
+        """Build the reserve method now, so that no sample pays for it."""
+        if self._qp_solver is not None:
+            self._qp_solver.prepare_reserve()
 
     def mean_dynamics(self) -> sp.csr_array:
         """[A B]. For a nonlinear problem they are this group's rows as last linearised, averaged over the stages."""
@@ -162,11 +227,9 @@ class OCPSolver:
         has_new_weights = not np.array_equal(old.quadratic_cost.hessian, solved.quadratic_cost.hessian)
         has_new_matrices = scales is not None or bool(shooting.exchange.max(has_new_weights)[0])
         if has_new_matrices:
-            nominal = self._form.instance(self._nominal, None, scales)
-            self._nlp_solver.update(nominal)
-            self.scales = nominal.scales or self.scales
-        if self._dual_bound is not None:
-            self._dual_bound.update(solved, self.scales if has_new_matrices else None)
+            self._rescale()
+        elif self._dual_bound is not None:
+            self._dual_bound.update(solved, None)
 
     def shift(self) -> None:
         """Move the warm start along by a stage."""
@@ -211,6 +274,18 @@ class OCPSolver:
         multipliers = iterate.multipliers[solved.row_stage, solved.constraint]
         self._nlp_solver.warm_start(Iterate(solved.variables(iterate.trajectory), multipliers))
 
+    @cached_property
+    def _ghosts(self) -> Halo:
+        return self.shooting.structure.ghost_halo(self.shooting.exchange)
+
+    def _rescale(self) -> None:
+        """Give the solvers new scales and matrices, from the nominal trajectory."""
+        nominal = self._form.instance(self._nominal, None, self._fixed_scales)
+        self._nlp_solver.update(nominal)
+        self.scales = nominal.scales or self.scales
+        if self._dual_bound is not None:
+            self._dual_bound.update(self._form.shooting, self.scales)
+
     def _start_instance(self, parameters: Trajectory, bounds: Bounds | None) -> None:
         self._nlp = self._form.instance(parameters, bounds, self._fixed_scales)
         self._nlp_solver.start(self._nlp)
@@ -223,15 +298,3 @@ class OCPSolver:
         return OCPResult(
             result.termination, trajectory, result.residual, result.size, result.failure, self.scales, result, solved
         )
-
-    def _backed_off(self, parameters: Trajectory, backoff: float, constraints: Mask | None) -> Bounds:
-        shooting = self._form.shooting
-        ocp = shooting.ocp
-        if constraints is None:
-            constraints = ocp.constraints.can_be_violated
-        lower, upper, row_lower, row_upper = shooting.bounds(parameters)
-        inset = backoff * self.scales.variables[shooting.variable] * (shooting.variable < ocp.slices.x.stop)
-        inset = np.fmin(inset, LARGEST_BACKOFF * (upper - lower))
-        row_inset = backoff * self.scales.constraints[shooting.constraint] * constraints[shooting.constraint]
-        row_inset = np.fmin(row_inset, LARGEST_BACKOFF * (row_upper - row_lower))
-        return Bounds(lower + inset, upper - inset, row_lower + row_inset, row_upper - row_inset)

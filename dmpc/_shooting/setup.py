@@ -41,6 +41,7 @@ class Setup(NamedTuple):
     nominal: ShootingQP  # the instance at the nominal trajectory
     scales: Scales  # there
     qp: DistributedQP | None  # IPOPT needs none
+    qp_solver: QPSolver[DistributedQP] | None
     nlp_solver: NLPSolver
     method: Solver
     reason: str  # why `auto` chose it
@@ -57,7 +58,7 @@ def set_up(
     if is_central(solver) and not ocp.is_linear:
         form = _form(shooting, split=False)
         nlp = ShootingNLP(shooting, nominal, shooting.bounds(nominal), form.scaler, None)
-        return Setup(form, nlp, nlp.nominal_scales(), None, Ipopt(nlp), solver, "", preferred)
+        return Setup(form, nlp, nlp.nominal_scales(), None, None, Ipopt(nlp), solver, "", preferred)
 
     built: dict[DistributedQP, tuple[SolvedForm, ShootingQP]] = {}
 
@@ -69,10 +70,13 @@ def set_up(
         built[qp] = form, instance
         return qp
 
-    method, qp, reason = select_solver(solver, coupled_formulations(build, coupled_cost_obstacle(ocp), preferred))
-    nlp_solver = _make_nlp_solver(qp, method, ocp.is_linear, damping)
+    formulations = coupled_formulations(build, coupled_cost_obstacle(ocp), preferred)
+    method, qp, reason, reserve = select_solver(solver, formulations)
+    qp_solver = QPSolver(method, qp, reserve=reserve)
+    qp_solver.reset()
+    nlp_solver = _make_nlp_solver(qp, qp_solver, ocp.is_linear, damping)
     form, instance = built[qp]
-    return Setup(form, instance, instance.nominal_scales(), qp, nlp_solver, method, reason, qp.problem_class)
+    return Setup(form, instance, instance.nominal_scales(), qp, qp_solver, nlp_solver, method, reason, qp.problem_class)
 
 
 def _form(shooting: MultipleShooting, *, split: bool) -> SolvedForm:
@@ -84,10 +88,8 @@ def _form(shooting: MultipleShooting, *, split: bool) -> SolvedForm:
 
 
 def _make_nlp_solver(
-    qp: DistributedQP, method: Solver, is_linear: bool, damping: LevenbergMarquardtSettings
+    qp: DistributedQP, qp_solver: QPSolver[DistributedQP], is_linear: bool, damping: LevenbergMarquardtSettings
 ) -> NLPSolver:
-    qp_solver = QPSolver(method, qp)
-    qp_solver.reset()
     if is_linear:
         return ConvexQP(qp_solver)
     return SQP(

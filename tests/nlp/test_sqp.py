@@ -23,7 +23,7 @@ def test_it_finds_the_published_optimum(make, armijo, accelerated):
     program = make()
     result = solve(program.sqp(armijo=armijo, accelerated=accelerated))
     variables, cost = OPTIMA[make]
-    assert result.termination is Termination.CONVERGED
+    assert result.termination is Termination.SMALL_RESIDUAL
     assert_allclose(result.iterate.variables, variables, atol=1e-5)
     assert program.evaluate(result.iterate.variables)[0] == pytest.approx(cost, abs=1e-5)
     program.assert_kkt(result.iterate)
@@ -38,7 +38,7 @@ def test_it_finds_the_nearest_point_of_a_ball_from_any_start(seed):
     distance = rng.uniform(1.5, 10)
     program = Program(ca.sumsqr(W[:3] - distance * direction), rng.uniform(-5, 5, 3), [ca.sumsqr(W[:3])], [-np.inf, 1])
     result = solve(program.sqp(accelerated=True))
-    assert result.termination is Termination.CONVERGED
+    assert result.termination is Termination.SMALL_RESIDUAL
     assert_allclose(np.concatenate(result.iterate), [*direction, distance - 1], atol=1e-5)
 
 
@@ -47,7 +47,7 @@ def test_the_line_search_tames_a_newton_step_that_diverges(armijo):
     # A full step goes from w to -w^3.
     program = Program(ca.sqrt(1 + (W[0] - 1) ** 2), [4])
     result = solve(program.sqp(armijo=armijo))
-    assert result.termination is Termination.CONVERGED
+    assert result.termination is Termination.SMALL_RESIDUAL
     assert_allclose(result.iterate.variables, [1], atol=1e-6)
     assert np.abs(np.array(program.visited) - 1).max() <= 3
 
@@ -70,7 +70,7 @@ def test_a_step_out_of_the_domain_is_halved_until_it_is_inside():
     assert solve(solver, SolveOptions(1e-8, max_linearisations=1)).termination is Termination.BUDGET
     result = solve(solver)
     assert_allclose(np.ravel(program.visited[:4]), [4, -8, -2, 1], atol=1e-3)
-    assert result.termination is Termination.CONVERGED
+    assert result.termination is Termination.SMALL_RESIDUAL
     assert_allclose(result.iterate.variables, [1], atol=1e-6)
 
 
@@ -120,7 +120,7 @@ def test_a_callback_ends_the_solve_and_a_second_solve_resumes_it():
     result = solve(solver, SolveOptions(1e-8, callback=lambda so_far: so_far.residual < 0.5))
     assert result.termination is Termination.CALLBACK
     assert 1e-4 < result.residual < 0.5
-    assert solve(solver).termination is Termination.CONVERGED
+    assert solve(solver).termination is Termination.SMALL_RESIDUAL
     solve(whole.sqp())
     assert_allclose(interrupted.visited, whole.visited)
 
@@ -131,7 +131,7 @@ def test_the_iterate_is_the_next_warm_start_until_a_reset():
     solve(solver)
     program.visited.clear()
     solver.start(program)
-    assert solve(solver, SolveOptions(1e-6)).termination is Termination.CONVERGED
+    assert solve(solver, SolveOptions(1e-6)).termination is Termination.SMALL_RESIDUAL
     assert len(program.visited) == 1
 
     solver.reset()

@@ -37,7 +37,7 @@ def test_every_agent_finds_the_optimum_as_the_number_of_variables_changes(method
         result = solver.solve(Budget(20_000), 1e-8)
         cost = matrices.hessians.sum(axis=0), vectors.gradients.sum(axis=0)
         expected = daqp.solve(*cost, matrices.rows, vectors.upper, vectors.lower)[0]
-        assert result.termination is Termination.CONVERGED
+        assert result.termination is Termination.SMALL_RESIDUAL
         assert_allclose(result.variables, np.tile(expected, (4, 1)), atol=1e-5)
 
 

@@ -49,10 +49,10 @@ def run(residuals, *, iterations=1000, tolerance=1e-6, understatement=1.0, **opt
 @pytest.mark.parametrize(
     ("residuals", "options", "termination", "used"),
     [
-        ([1, 1e-3, 2e-6, 1e-6, 0], {}, Termination.CONVERGED, 4),
-        ([1, 0], {"iterations": 2}, Termination.CONVERGED, 2),
-        ([1, 0], {"callback": lambda residual: residual == 0}, Termination.CONVERGED, 2),
-        ([1e-6, 2e-7, 5e-8], {"understatement": 10.0}, Termination.CONVERGED, 3),
+        ([1, 1e-3, 2e-6, 1e-6, 0], {}, Termination.SMALL_RESIDUAL, 4),
+        ([1, 0], {"iterations": 2}, Termination.SMALL_RESIDUAL, 2),
+        ([1, 0], {"callback": lambda residual: residual == 0}, Termination.SMALL_RESIDUAL, 2),
+        ([1e-6, 2e-7, 5e-8], {"understatement": 10.0}, Termination.SMALL_RESIDUAL, 3),
         ([1], {"iterations": 7}, Termination.BUDGET, 7),
         ([1], {"iterations": 0}, Termination.BUDGET, 1),
         ([0], {"iterations": 5, "tolerance": 0}, Termination.BUDGET, 5),
@@ -70,8 +70,8 @@ def test_why_and_when_the_loop_ends(residuals, options, termination, used):
 
 
 def test_a_slow_method_needs_a_smaller_residual():
-    assert run([1] * 99 + [9e-7]) == (Termination.CONVERGED, 100)
-    assert run([1] * 299 + [9e-7, 4e-7, 3e-7]) == (Termination.CONVERGED, 302)
+    assert run([1] * 99 + [9e-7]) == (Termination.SMALL_RESIDUAL, 100)
+    assert run([1] * 299 + [9e-7, 4e-7, 3e-7]) == (Termination.SMALL_RESIDUAL, 302)
 
 
 def test_the_deadline_is_kept_to_within_an_iteration():
@@ -88,7 +88,7 @@ def test_over_a_lossy_network_convergence_must_be_confirmed():
     solver = QPSolver(Scripted([0, 0, 1, 1, 0]), qp)
     qp.exchange.lossy = True
     budget = Budget(100)
-    assert solver.solve(budget, 1e-6).termination is Termination.CONVERGED
+    assert solver.solve(budget, 1e-6).termination is Termination.SMALL_RESIDUAL
     assert budget.residuals == [0, 0, 1, 1, 0, 0, 0]
 
 
@@ -96,7 +96,7 @@ def test_a_failure_is_reported_once_and_not_carried_into_the_next_solve():
     solver = shared_resource().solver(Scripted([LOCAL_FAILURE, 0]))
     assert solver.solve(Budget(5), 1e-6).failure == LOCAL_FAILURE
     result = solver.solve(Budget(5), 1e-6)
-    assert (result.termination, result.failure) == (Termination.CONVERGED, "")
+    assert (result.termination, result.failure) == (Termination.SMALL_RESIDUAL, "")
 
 
 def test_a_callback_sees_the_solve_in_progress():

@@ -15,7 +15,7 @@ TIGHT = 1e-9
 
 def solve(solver):
     result = solver.solve(Budget(20_000), TIGHT)
-    assert result.termination is Termination.CONVERGED
+    assert result.termination is Termination.SMALL_RESIDUAL
     return result
 
 
@@ -80,7 +80,7 @@ def test_a_warm_start_at_the_optimum_survives_rescaling(method):
     assert_allclose(solver.z, [0.1, 20])
     assert_allclose(np.concatenate(solver.iterate), [1, 2, 4])
     budget = Budget(100)
-    assert solver.solve(budget, 1e-6).termination is Termination.CONVERGED
+    assert solver.solve(budget, 1e-6).termination is Termination.SMALL_RESIDUAL
     assert budget.used == 1
 
 

@@ -37,7 +37,7 @@ def test_a_budget_is_spent_by_iterations_or_by_time():
 @pytest.mark.parametrize(
     ("termination", "status", "is_failure", "is_unfinished"),
     [
-        (Termination.CONVERGED, Status.CONVERGED, False, False),
+        (Termination.SMALL_RESIDUAL, Status.CONVERGED, False, False),
         (Termination.BUDGET, Status.STOPPED_EARLY, False, True),
         (Termination.LINE_SEARCH_FAILED, Status.STOPPED_EARLY, False, True),
         (Termination.SQP_LIMIT, Status.STOPPED_EARLY, False, True),

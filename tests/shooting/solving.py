@@ -21,7 +21,7 @@ def solve(solver, parameters=None):
     if parameters is not None:
         solver.start(parameters)
     result = solver.solve(Budget(20_000), SolveOptions(1e-9))
-    assert result.termination is Termination.CONVERGED
+    assert result.termination is Termination.SMALL_RESIDUAL
     return result.trajectory
 
 

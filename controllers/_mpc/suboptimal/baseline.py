@@ -1,11 +1,12 @@
 """The baselines, in which the agents plan alone and do not negotiate."""
 
 from controllers._mpc.suboptimal.policy import AppliedPlan, Policy, PolicyOptions, Sample
+from controllers._mpc.suboptimal.recovery import Attempt, Candidate
 from controllers._mpc.suboptimal.rollout import Rollout
 from controllers._mpc.terminal import TerminalController
 from dmpc._methods import ADMM, Baseline, NonCooperative
 from dmpc._ocp import Decentralisation, Trajectory
-from dmpc._qp import Solver
+from dmpc._qp import Solver, Verdict
 from dmpc._shooting import MultipleShooting, OCPSolver
 from dmpc._status import Status
 
@@ -35,7 +36,11 @@ class BaselinePolicy(Policy):
         return self._baseline
 
     def _decide(self, sample: Sample) -> AppliedPlan:
-        plan = self._solve(sample, self._solve_options()).plan
+        def run(attempt: Attempt) -> tuple[Candidate, Verdict]:
+            candidate = self._solve(sample, self._solve_options(attempt, self._options.stop.tolerance))
+            return candidate, Verdict(candidate.termination)
+
+        (plan, _), _ = sample.recovery.solve(run, sample.budget)
         return AppliedPlan(plan, "solver", Status.STOPPED_EARLY, f"Baseline {self._baseline.name!r}: no negotiation.")
 
     def _solver_parameters(self, parameters: Trajectory) -> Trajectory:

@@ -7,8 +7,9 @@ import scipy.sparse as sp
 
 from controllers._mpc.suboptimal.rollout import Rollout
 from dmpc import _kernels
-from dmpc._arrays import Array, or_infinite
+from dmpc._arrays import Array, largest, or_infinite
 from dmpc._ocp import OCP, Role, Trajectory
+from dmpc._qp import IterateSize, allowed_violation
 from dmpc._shooting import Bounds, MultipleShooting, Scales
 
 
@@ -80,6 +81,28 @@ class PlanEvaluator:
         with self.shooting.exchange.reliably():
             return self._evaluate(trajectory)
 
+    def as_solved(self, trajectory: Trajectory, size: IterateSize, tolerance: float) -> tuple[EvaluatedPlan, float]:
+        """A solver's trajectory with its own states, and its worst defect as a multiple of what the tolerance allows."""
+        exchange = self.shooting.exchange
+        trajectory = trajectory.copy()
+        self._rollout.saturate(trajectory)
+        with exchange.reliably():
+            defects = self._rollout.defects(trajectory)
+            plan = self._evaluate(trajectory)
+        state, stage = Trajectory.locate(self.shooting.ocp, self._state_ids)
+        allowed = allowed_violation(self._state_sizes(plan), self._variable_scale[self._states], size, tolerance)
+        return plan, exchange.max(or_infinite(largest(defects[stage - 1, state] / allowed)))[0]
+
+    def relative_violation(
+        self, plan: EvaluatedPlan, constraint_sizes: Array, size: IterateSize, tolerance: float
+    ) -> float:
+        """One reduction: the worst violation, as a multiple of what the tolerance allows that constraint."""
+        shooting = self.shooting
+        lower, upper, scale = self.hard_constraints(shooting.bounds(plan.trajectory))
+        own_size = np.append(constraint_sizes[shooting.constraint[self._hard_rows]], self._state_sizes(plan))
+        allowed = allowed_violation(own_size, scale, size, tolerance)
+        return shooting.exchange.max(_kernels.max_violation(plan.constraint_values, lower, upper, allowed)[1])[0]
+
     def rollout_error(self, plan: EvaluatedPlan, target: Trajectory) -> float:
         """One reduction: how far a plan strayed from its target, in scaled units."""
         shooting = self.shooting
@@ -99,6 +122,10 @@ class PlanEvaluator:
             name: np.column_stack([trajectory.stages[stages, slack] for stages, slack in parts])
             for name, parts in self._slacks.items()
         }
+
+    def _state_sizes(self, plan: EvaluatedPlan) -> Array:
+        """For each of this group's states at each stage, its largest magnitude over the horizon."""
+        return np.abs(plan.trajectory.x).max(axis=0)[self.shooting.variable[self._states]]
 
     def _evaluate(self, trajectory: Trajectory) -> EvaluatedPlan:
         shooting = self.shooting

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers._mpc.suboptimal.evaluation import EvaluatedPlan, PlanEvaluator
-from controllers._mpc.suboptimal.recovery import Candidate, Failure, Recovery
+from controllers._mpc.suboptimal.recovery import Attempt, Candidate, Failure, Recovery
 from controllers._mpc.suboptimal.rollout import Rollout
 from controllers._mpc.suboptimal.shifting import PlanShift
 from controllers._mpc.terminal import TerminalController
 from dmpc._arrays import Array
 from dmpc._nlp import SolveOptions
 from dmpc._ocp import OCP, Reformulation, Trajectory
-from dmpc._qp import Budget, ProblemClass, Solver, Termination
+from dmpc._qp import Budget, ProblemClass, Solver, Termination, checked_tolerance
 from dmpc._shooting import FeasibilityProblem, MultipleShooting, OCPSolver, StagedIterate
 from dmpc._status import Status, Stop
 
@@ -86,6 +86,7 @@ class Sample:
     budget: Budget
     recovery: Recovery
     shifted_plan: EvaluatedPlan | None = None  # once it has been asked for
+    solved_at: float = math.nan  # when the solver last returned
 
 
 class Policy(ABC):
@@ -152,16 +153,14 @@ class Policy(ABC):
         with np.errstate(all="ignore"):
             if self._terminal_controller is not None:
                 self._terminal_controller.fit_terminal_set(self.ocp, parameters)
-            solved = self._solver_parameters(parameters)
-            recovery = Recovery(solver, solved, self._feasibility, self._roll_out, self._tolerated, budget.deadline)
-            sample = Sample(parameters, budget, recovery)
+            sample = self._start_sample(parameters, budget)
             try:
                 self._check_previous_input(parameters.u_prev)
                 decided = self._decide(sample)
-                finishing_time = self._exchange.clock() - recovery.solved_at
+                finishing_time = self._exchange.clock() - sample.solved_at
                 self._time_margin = max(finishing_time, SETTINGS.memory * self._time_margin)
             except Failure as failure:
-                plan = recovery.fallback(failure, self._shifted_plan(sample))
+                plan = sample.recovery.fallback(failure, self._shifted_plan(sample))
                 decided = AppliedPlan(plan, "fallback", failure.status, failure.message)
                 # The next sample starts as if this one had not been tried.
                 self._forget_progress()
@@ -193,6 +192,8 @@ class Policy(ABC):
         self._reformulation = reformulation
         self._evaluator.update(shooting)
         self._feasibility_problem = None
+        if self._options.stop.seconds is not None and ocp.can_be_infeasible:
+            self._feasibility()
         self._terminal_controller = terminal_controller
         if self._solver.scales is not scales:  # the weights have changed, and with them any gain of the Riccati cost
             self._follow_scales()
@@ -224,26 +225,44 @@ class Policy(ABC):
     def _forget_progress(self) -> None:
         self._solver.reset()
 
+    def _start_sample(self, parameters: Trajectory, budget: Budget) -> Sample:
+        solver = self._solver
+        solved = self._solver_parameters(parameters)
+        scales = solver.scales
+        solver.start(solved)
+        if solver.scales is not scales:
+            self._follow_scales()
+        recovery = Recovery(
+            solver,
+            solved,
+            self._feasibility,
+            self._roll_out,
+            tolerance=checked_tolerance(self._options.stop.tolerance or Stop().tolerance),
+            tolerated=self._tolerated,
+            deadline=budget.deadline,
+        )
+        return Sample(parameters, budget, recovery)
+
     def _solve(self, sample: Sample, options: SolveOptions) -> Candidate:
         """Run the method, and roll out its inputs."""
-        result = sample.recovery.solve(sample.budget, options)
-        if result.termination is Termination.LOCAL_QP_FAILED:
-            return sample.recovery.on_local_qp_failure(result)
-        if self.ocp.is_linear:
-            return Candidate(result.termination, self._roll_out(result.trajectory), result)
+        result = self._solver.solve(sample.budget, options)
+        sample.solved_at = self._exchange.clock()
+        if self.ocp.is_linear or result.termination is Termination.NOT_FINITE:
+            return Candidate(self._roll_out(result.trajectory), result)
 
         self._follow_scales()
         plan = self._roll_out(result.trajectory)
-        if result.termination is not Termination.CONVERGED and math.isfinite(plan.cost):
+        if not result.termination.is_finished and math.isfinite(plan.cost):
             # An early iterate can be far from any trajectory of the model, and is a poor place to linearise.
             self._solver.linearise_at(result.trajectory.overlaid(plan.trajectory))
-        return Candidate(result.termination, plan, result)
+        return Candidate(plan, result)
 
-    def _solve_options(self) -> SolveOptions:
+    def _solve_options(self, attempt: Attempt, tolerance: float) -> SolveOptions:
         return SolveOptions(
-            self._options.stop.tolerance,
-            stop_on_stall=self.ocp.can_be_infeasible,
+            tolerance,
+            stop_on_stall=attempt.may_be_infeasible,
             max_linearisations=self._options.linearisations,
+            starts_feasible=attempt.starts_feasible,
         )
 
     def _roll_out(self, trajectory: Trajectory) -> EvaluatedPlan:
@@ -261,7 +280,8 @@ class Policy(ABC):
         return self._feasibility_problem
 
     def _prepare_for_deadlines(self) -> float:
-        """Build the feasibility problem before the first sample, and return the first margin of time."""
+        """Build before the first sample what is otherwise built on first use, and return the first margin of time."""
+        self._solver.prepare_reserve()
         if self.ocp.can_be_infeasible:
             self._feasibility()
         began = self._exchange.clock()

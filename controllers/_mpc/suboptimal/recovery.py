@@ -1,19 +1,16 @@
-"""Solving one sample's problem, and what is said and done if the method cannot."""
+"""What is said and done if the method cannot solve a sample's problem."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from controllers._mpc.suboptimal.acceptance import Choice
 from controllers._mpc.suboptimal.evaluation import EvaluatedPlan
-from dmpc._nlp import SolveOptions
 from dmpc._ocp import Trajectory
-from dmpc._qp import Budget, Termination, not_finite_message
+from dmpc._qp import Budget, Termination, Verdict, no_optimum_message, not_finite_message
 from dmpc._shooting import FeasibilityProblem, FeasibilityResult, FeasibilityStart, OCPResult, OCPSolver
 from dmpc._status import Status
 
@@ -22,29 +19,24 @@ from dmpc._status import Status
 class RecoverySettings:
     # The violation that counts as none, relative to the size of the answer. A tenth of the default tolerance.
     feasible: float = 1e-7
-    # How far inside the constraints a search for a feasible plan aims, likewise. Most methods reach a constraint only
-    # from outside, so they cross the true one once their error is below this.
-    search_backoff: float = 1e-3
-    narrow_backoff: float = 1e-2  # of that, for a second search where the feasible set has no room for the first
     max_restorations: int = 3  # a linearisation that fails from three feasible points will fail from a fourth
-    # The weight of the cost beside the squared violations. In a fallback it picks a sensible plan among those that
-    # violate about equally. Where the constraints can only just be met it must be less, or it would add a violation.
-    fallback_cost_weight: float = 1e-3
-    marginal_cost_weight: float = 1e-5
+    # Phase II may add this fraction to the least violation. More than its room shows that its solve went wrong.
+    added_violation: float = 1e-2
 
 
 SETTINGS = RecoverySettings()
 
 _REMEDY = "Relax it, make it soft, or lengthen the horizon; the fallback exceeds it as little as it can."
+_STUCK = Termination.STALLED, Termination.EXHAUSTED, Termination.LOCAL_QP_FAILED, Termination.NO_OPTIMUM
 
 
 class Failure(Exception):
     """Raised alike in every group, and turned into a decision before it reaches the user.
 
-    `least_violating` is the trajectory at which the constraints were found to be violated, if they were.
+    `least_violating` is what the feasibility problem found, if it was asked.
     """
 
-    def __init__(self, status: Status, message: str, least_violating: Trajectory | None = None) -> None:
+    def __init__(self, status: Status, message: str, least_violating: FeasibilityResult | None = None) -> None:
         super().__init__(message)
         self.status = status
         self.message = message
@@ -52,11 +44,25 @@ class Failure(Exception):
 
 
 class Candidate(NamedTuple):
-    """A plan, how the solve that gave it ended, and where the method stands."""
+    """A plan, and the solver's result that it was made from."""
 
-    termination: Termination
     plan: EvaluatedPlan
     result: OCPResult
+
+    @property
+    def termination(self) -> Termination:
+        return self.result.termination
+
+    @property
+    def residual(self) -> float:
+        return self.result.residual
+
+
+class Attempt(NamedTuple):
+    """What is known of the problem when the method is set to work on it."""
+
+    may_be_infeasible: bool  # then a stall ends the solve
+    starts_feasible: bool = False
 
 
 class Recovery:
@@ -65,11 +71,13 @@ class Recovery:
     Parameters
     ----------
     solver, parameters
-        The solver is started with these.
+        The solver has been started with these.
     feasibility
         Gives the feasibility problem, which is built on first use.
     roll_out
         From a trajectory of the solver's problem to a plan.
+    tolerance
+        That an answer is held to.
     tolerated
         A scaled violation that counts as none, however small the answer.
 
@@ -77,8 +85,6 @@ class Recovery:
     ----------
     deadline : float
         For the feasibility problem.
-    solved_at : float
-        When the solver last returned.
     """
 
     def __init__(
@@ -87,19 +93,19 @@ class Recovery:
         parameters: Trajectory,
         feasibility: Callable[[], FeasibilityProblem],
         roll_out: Callable[[Trajectory], EvaluatedPlan],
+        *,
+        tolerance: float,
         tolerated: float,
         deadline: float,
     ) -> None:
         self._solver = solver
+        self._parameters = parameters
         self._feasibility = feasibility
         self._roll_out = roll_out
+        self._tolerance = tolerance
         self._tolerated = tolerated
-        self._restorations = 0
-        self._stall_is_explained = False
-        self._parameters = parameters
+        self._checked: FeasibilityResult | None = None  # the latest
         self.deadline = deadline
-        self.solved_at = math.nan
-        solver.start(parameters)
 
     def tolerance(self, result: OCPResult) -> float:
         """The scaled violation that counts as none, beside an answer of this size."""
@@ -108,114 +114,108 @@ class Recovery:
     def is_feasible(self, plan: EvaluatedPlan, result: OCPResult) -> bool:
         return plan.scaled_violation <= self.tolerance(result)
 
-    def solve(self, budget: Budget, options: SolveOptions) -> OCPResult:
-        """The result is a usable iterate, or one for `on_local_qp_failure`."""
-        solver = self._solver
+    def solve(self, run: Callable[[Attempt], tuple[Candidate, Verdict]], budget: Budget) -> tuple[Candidate, Verdict]:
+        """Run the method. If it gets stuck, ask whether the constraints can be met, and let it go on if they can."""
+        ocp = self._solver.ocp
+        restorations = (1 if ocp.is_linear else SETTINGS.max_restorations) if ocp.can_be_infeasible else 0
+        attempt = Attempt(may_be_infeasible=restorations > 0)
         while True:
-            if self._stall_is_explained:
-                options = options._replace(stop_on_stall=False)
-            result = solver.solve(budget, options)
-            self.solved_at = solver.shooting.exchange.clock()
-            if result.termination is Termination.NOT_FINITE:
-                raise self._not_finite(result)
-            if result.termination not in (Termination.LOCAL_QP_FAILED, Termination.STALLED):
-                return result
+            candidate, verdict = run(attempt)
+            if verdict.termination is Termination.NOT_FINITE:
+                raise self._not_finite(candidate.result)
+            if verdict.has_converged or verdict.termination not in _STUCK:
+                return candidate, verdict
+            if not restorations or budget.is_spent:
+                break
+            restorations -= 1
+            attempt = Attempt(may_be_infeasible=restorations > 0, starts_feasible=self._restore(candidate, verdict))
 
-            self._restorations += 1
-            may_restore = self._restorations <= SETTINGS.max_restorations and not budget.is_spent
-            if may_restore and not solver.ocp.is_linear:
-                options = options._replace(starts_feasible=self._restore(result))
-            elif result.termination is Termination.LOCAL_QP_FAILED:
-                return result
-            else:  # if this raises nothing, the method is only slow
-                self.find_feasible_plan(self._roll_out(result.trajectory), result)
-                self._stall_is_explained = True
+        if verdict.termination.is_failure:
+            raise self._no_optimum(candidate.result)
+        return candidate, verdict
 
-    def on_local_qp_failure(self, result: OCPResult) -> Candidate:
-        """An agent's own QP had no answer, which is harmless only if its constraints are missed by next to nothing."""
-        if self._solver.ocp.can_be_infeasible:
-            checked = self._check(result.trajectory)
-            if checked.is_infeasible is None:
-                message = f"Infeasible: {result.failure}. The budget ran out before the constraint was found."
-                raise Failure(Status.INFEASIBLE, message)
-            found = self._minimum_violation(checked.trajectory, SETTINGS.marginal_cost_weight)
-            if not found.termination.is_failure:
-                plan = self._roll_out(found.trajectory)
-                self._solver.reset()
-                return Candidate(found.termination, plan, self._solver.result())
-        raise Failure(Status.FAILED, f"Failed: {result.failure}. Check that every input has a weight or bounds.")
+    def find_feasible_plan(self, guess: EvaluatedPlan, result: OCPResult) -> EvaluatedPlan | None:
+        """The cheapest feasible plan, by the interior-point method; or None if there is no time to find it."""
+        trajectory = self._parameters.overlaid(guess.trajectory)
+        cheapest = self._feasibility().cheapest(self._start(trajectory))
+        if cheapest is not None and self.is_feasible(plan := self._roll_out(cheapest), result):
+            return plan
+        checked = self._check(trajectory)
+        plan = self._least_violating(checked)
+        return plan if checked.is_infeasible is False or self.is_feasible(plan, result) else None
 
-    def find_feasible_plan(
-        self, plan: EvaluatedPlan, result: OCPResult, iterations: int = 0, *, is_last_chance: bool = False
-    ) -> Choice | None:
-        """`plan` if it is feasible, or else one from the feasibility problem, if need be with further iterations.
-
-        At the last chance, a violation that could be neither removed nor proved is a failure.
-        """
-        if self.is_feasible(plan, result):
-            return Choice(plan, "solver")
-
-        def is_found(trajectory: Trajectory) -> bool:
-            return self.is_feasible(self._roll_out(trajectory), result)
-
-        guess = self._parameters.overlaid(plan.trajectory)
-        backoff = result.size.threshold(SETTINGS.search_backoff)
-        found = self._feasibility().find_feasible(self._start(guess), backoff, is_found)
-        if found.termination is not Termination.CALLBACK:
-            found = self._check(guess)
-            if is_last_chance and found.message:
-                message = f"Failed to find a feasible plan, and there may be none: {found.message}. {_REMEDY}"
-                raise Failure(Status.FAILED, message, found.trajectory)
-            if iterations and not is_found(found.trajectory):
-                backoff *= SETTINGS.narrow_backoff
-                found = self._feasibility().find_feasible(self._start(guess), backoff, is_found, iterations)
-        plan = self._roll_out(found.trajectory)
-        return Choice(plan, "fallback") if self.is_feasible(plan, result) else None
+    def unproved_infeasibility(self) -> Failure | None:
+        """For a violation that could be neither removed nor proved."""
+        if self._checked is None or not self._checked.message:
+            return None
+        message = f"Failed to find a feasible plan, and there may be none: {self._checked.message}. {_REMEDY}"
+        return Failure(Status.FAILED, message, self._checked)
 
     def fallback(self, failure: Failure, shifted: EvaluatedPlan | None) -> EvaluatedPlan:
         """The plan that violates the constraints least; failing that the shifted plan, or the previous input held."""
         if failure.least_violating is not None:
-            found = self._minimum_violation(failure.least_violating, SETTINGS.fallback_cost_weight)
-            plan = self._roll_out(found.trajectory)
+            plan = self._least_violating(failure.least_violating)
             if np.isfinite(plan.cost):
                 return plan
         return self._roll_out(self._parameters.held()) if shifted is None else shifted
 
-    def _restore(self, result: OCPResult) -> bool:
-        """A linearisation had no answer, so start again from a point that meets the constraints, if one is found."""
-        plan = self._roll_out(result.trajectory)
-        is_feasible = self.is_feasible(plan, result)
-        if is_feasible:
-            guess = result.trajectory.overlaid(plan.trajectory)
+    def _least_violating(self, checked: FeasibilityResult) -> EvaluatedPlan:
+        """Phase II: the cheapest of the plans that exceed no constraint by more than phase I had to."""
+        least = self._roll_out(checked.trajectory)
+        cheapest = self._feasibility().cheapest(self._start(checked.trajectory), checked.bounds)
+        if cheapest is None:
+            return least
+        plan = self._roll_out(cheapest)
+        allowed = (1 + SETTINGS.added_violation) * least.scaled_violation + self.tolerance(self._solver.result())
+        return plan if plan.scaled_violation <= allowed and not plan.cost > least.cost else least
+
+    def _restore(self, stuck: Candidate, verdict: Verdict) -> bool:
+        """Have the solver go on within constraints that can be met. Returns whether it then starts within them."""
+        solver = self._solver
+        plan, result = stuck
+        is_slow = verdict.termination is Termination.STALLED and solver.ocp.is_linear
+        if self.is_feasible(plan, result) and (is_slow or not solver.ocp.is_linear):
+            guess, bounds, is_feasible = result.trajectory.overlaid(plan.trajectory), None, True
         else:
             checked = self._check(result.trajectory)
-            guess = checked.trajectory
             is_feasible = checked.is_infeasible is False
-        self._solver.reset_to(guess)
-        self._solver.restart()
+            guess, bounds = checked.trajectory, checked.bounds if is_feasible else None
+        if not is_slow:
+            solver.reset_to(guess)
+        solver.restart(bounds)
         return is_feasible
+
+    def _no_optimum(self, result: OCPResult) -> Failure:
+        ocp = self._solver.ocp
+        reason = no_optimum_message(result.failure)
+        if not ocp.can_be_infeasible:
+            return Failure(Status.FAILED, f"Failed: {reason}. Check that every input has a weight or bounds.")
+        checked = self._check(result.trajectory)
+        if checked.is_infeasible is None:
+            late = f"Failed: {reason}. Time ran out before the constraint at fault was found; allow more seconds."
+            return self.unproved_infeasibility() or Failure(Status.FAILED, late, checked)
+        remedy = "Check that every input has a weight or bounds."
+        return Failure(Status.FAILED, f"Failed: {reason}, although the constraints can be met. {remedy}", checked)
 
     def _not_finite(self, result: OCPResult) -> Failure:
         if result.failure:
-            remedy = "Keep the model finite there, with bounds or ca.fmax."
-            return Failure(Status.FAILED, f"Failed: {result.failure}. {remedy}")
+            return Failure(Status.FAILED, f"Failed: {result.failure}.")
         if self._solver.ocp.can_be_infeasible:  # the multipliers grow without bound then
             self._check(result.trajectory)
         return Failure(Status.FAILED, f"Failed: {not_finite_message(self._solver.method.name)}.")
 
     def _check(self, guess: Trajectory) -> FeasibilityResult:
-        checked = self._feasibility().check(self._start(guess))
+        is_linear = self._solver.ocp.is_linear
+        if self._checked is None or not is_linear:
+            self._checked = self._feasibility().check(self._start(guess))
+        checked = self._checked
         if checked.is_infeasible:
-            where = "" if self._solver.ocp.is_linear else " near the present plan"
-            raise Failure(Status.INFEASIBLE, f"Infeasible{where}: {checked.message}. {_REMEDY}", checked.trajectory)
+            where = "" if is_linear else " near the present plan"
+            raise Failure(Status.INFEASIBLE, f"Infeasible{where}: {checked.message}. {_REMEDY}", checked)
         return checked
-
-    def _minimum_violation(self, checked: Trajectory, cost_weight: float) -> FeasibilityResult:
-        start = FeasibilityStart(self._parameters, checked, self._solver.scales, self.deadline)
-        return self._feasibility().minimum_violation(start, cost_weight)
 
     def _start(self, guess: Trajectory) -> FeasibilityStart:
         # A convex problem needs no good guess, and the iterate of a method that is failing can be enormous.
         if self._solver.ocp.is_linear:
             guess = self._parameters.held()
-        return FeasibilityStart(self._parameters, guess, self._solver.scales, self.deadline)
+        return FeasibilityStart(self._parameters, guess, self._solver.scales, self._tolerance, self.deadline)

@@ -41,7 +41,7 @@ class Rollout:
         plan = target.copy()
         stages = plan.stages
         previous_input = plan.u_prev
-        _kernels.saturate(stages[:-1], u.start, self._lower, self._upper, previous_input)
+        self.saturate(plan)
 
         has_feedback = self._feedback.is_active
         if self._halo.is_shared_memory and not (self._terms or has_feedback) and self._max_change is None:
@@ -59,6 +59,14 @@ class Rollout:
                 previous_input = stage[u]
             stages[k + 1, x] = self.next_state(stage)
         return plan
+
+    def defects(self, trajectory: Trajectory) -> Array:
+        """By how much each state misses its equation, with a row for each stage from 1 on."""
+        return np.array([self.next_state(stage) for stage in trajectory.stages[:-1]]) - trajectory.x[1:]
+
+    def saturate(self, trajectory: Trajectory) -> None:
+        """Put the inputs within their bounds."""
+        _kernels.saturate(trajectory.stages[:-1], self._slices.u.start, self._lower, self._upper, trajectory.u_prev)
 
     def next_state(self, stage: Array) -> Array:
         """One round: from the stage variables of one stage."""

@@ -11,31 +11,30 @@ from controllers._mpc.suboptimal.acceptance import Choice, PlanAcceptance
 from controllers._mpc.suboptimal.evaluation import EvaluatedPlan
 from controllers._mpc.suboptimal.policy import AppliedPlan, Policy, PolicyOptions, Sample
 from controllers._mpc.suboptimal.recovery import SETTINGS as RECOVERY
-from controllers._mpc.suboptimal.recovery import Candidate, Failure
+from controllers._mpc.suboptimal.recovery import Attempt, Candidate, Failure
 from controllers._mpc.suboptimal.rollout import Rollout
+from controllers._mpc.suboptimal.verification import PlanCheck
 from controllers._mpc.terminal import TerminalController
-from dmpc._methods import FEASIBILITY
+from dmpc._methods import FEASIBILITY, Auto
 from dmpc._nlp import SolveOptions
 from dmpc._ocp import Reformulation, Trajectory
-from dmpc._qp import Budget, Solver, Termination, stopped_early_message
+from dmpc._qp import Budget, Errors, Solver, Verdict, solve_and_verify, stopped_early_message
 from dmpc._shooting import MultipleShooting, OCPResult, OCPSolver
 from dmpc._status import Status
 
 
 @dataclass(frozen=True)
 class SuboptimalSettings:
-    # How far a converged plan may stray from the solver's trajectory, relative to the size of the answer. It is the
-    # accuracy that the manual promises for the input; under a loose tolerance it is that many tolerances instead.
-    max_rollout_error: float = 1e-3
-    rollout_error_per_tolerance: float = 100.0
-    # A roll-out magnifies the solver's error, so one that fails its checks has the tolerance divided by this. Three
-    # times takes the default to 4e-11, which is all that the agents' own QPs can give.
-    tightening: float = 30.0
-    max_tightenings: int = 3
+    # How far inside the constraints the search for a first plan aims, relative to the size of the answer. Most methods
+    # reach a constraint only from outside, so they cross the true one once their error is below this.
+    search_backoff: float = 1e-3
     # The search for a first plan ends on finding one, so its tolerance must lie well below what counts as feasible.
     search_tolerance: float = 1e-9
     # The shifted plan inherits the violation of the plan before it, so this multiple of that goes on counting as none.
     inherited_violation: float = 2.0
+    # An unstable plant magnifies the residual of a terminal equality from sample to sample. A plan that was feasible,
+    # and now exceeds the tolerated violation by less than this factor, has drifted so and has not been disturbed.
+    drift: float = 100.0
     gap_allowance: float = 1e-8  # of the cost: the dual bound rests on the agents' own solves, which are not exact
 
 
@@ -46,6 +45,7 @@ class SuboptimalPolicy(Policy):
     """Each sample::
 
         solve within the budget, and roll the inputs out        the solver's plan
+        check it, and go on solving if it falls short           `PlanCheck`
         if it has not converged, compare with the shifted plan  `PlanAcceptance`
         if neither is feasible, look for a plan that is         the first search, or the feasibility problem
 
@@ -68,6 +68,8 @@ class SuboptimalPolicy(Policy):
         self._acceptance = PlanAcceptance(self._evaluator)
         # Then the guarantee is claimed, and even a converged plan must pass the acceptance rule.
         self._is_strict = options.guard and options.is_budgeted and ocp.has_terminal_constraint
+        self._verified: tuple[Choice, PlanCheck] | None = None  # the plan that was last checked
+        self._chosen_name = None if isinstance(solver, Auto) else solver.name
         self._needs_feasible_start = True
         self._iterations_infeasible = 0  # spent over consecutive samples without a feasible plan
 
@@ -75,59 +77,67 @@ class SuboptimalPolicy(Policy):
         budget = sample.budget
         if self._options.guard and self._options.stop.seconds is not None:
             self._shifted_plan(sample)  # now, so that it counts against the budget
-        termination, plan, result = self._solve_and_verify(sample)
-        has_converged = termination is Termination.CONVERGED
-        message = "" if has_converged else stopped_early_message(termination, budget, result.residual)
-        iterations = budget.used
+        (plan, result), verdict = sample.recovery.solve(lambda attempt: self._solve_and_verify(sample, attempt), budget)
+        if verdict.has_converged and self._verified is not None:
+            choice, check = self._verified
+            self._note_feasible(choice, result)
+            return AppliedPlan(*choice, verdict.status, "", _gap(choice.plan, check.lower_bound))
 
-        choice = Choice(plan, "solver")
-        if self._is_strict or not has_converged:
-            choice = self._accept(sample, plan, result)
-        if not (has_converged or sample.recovery.is_feasible(choice.plan, result)):
+        message = stopped_early_message(verdict, budget, result.residual, self._chosen_name)
+        iterations = budget.used
+        choice = self._accept(sample, plan, result)
+        if not sample.recovery.is_feasible(choice.plan, result):
             choice, result = self._recover_feasibility(sample, choice, result)
         plan = choice.plan
         if not math.isfinite(plan.cost):
             raise self._not_finite(plan)
 
-        is_feasible = has_converged or sample.recovery.is_feasible(plan, result)
-        if is_feasible:
-            self._note_feasible(choice, result)
-        gap = self._gap(plan, result)
-        if has_converged:
-            return AppliedPlan(plan, choice.applied, Status.CONVERGED, "", gap)
-
         if budget.used > iterations:
             message += f" The search for a first feasible plan took {budget.used - iterations} more."
-        if not is_feasible:
+        if choice.applied == "fallback":
+            message += " The method had no feasible plan, so this one is from the feasibility problem."
+        if sample.recovery.is_feasible(plan, result):
+            self._note_feasible(choice, result)
+        else:
             message += f" The plan exceeds a constraint by {plan.violation:.3g}."
-        if termination is Termination.BUDGET and not self._options.is_budgeted and self._options.stop.tolerance:
-            message += " Allow more with Stop(iterations=...), or try another solver."
-        return AppliedPlan(plan, choice.applied, Status.STOPPED_EARLY, message, gap)
+        return AppliedPlan(*choice, verdict.status, message, _gap(plan, self._solver.lower_bound(result)))
 
-    def _solve_and_verify(self, sample: Sample) -> Candidate:
-        """Run the method until the budget ends, or it has converged and its rolled-out plan bears that out."""
+    def _solve_and_verify(self, sample: Sample, attempt: Attempt) -> tuple[Candidate, Verdict]:
+        """Run the method until the budget ends, or the plan that would be applied passes its check."""
         stop = self._options.stop
-        options = self._solve_options()
-        if stop.gap is not None:
-            options = options._replace(callback=lambda result: self._meets_gap(sample, result))
-        violation_tolerance = min(stop.tolerance, RECOVERY.feasible) if self._is_strict else stop.tolerance
-        error_tolerance = max(SETTINGS.max_rollout_error, SETTINGS.rollout_error_per_tolerance * stop.tolerance)
 
-        tightenings = 0
-        while True:
-            candidate = self._solve(sample, options)
-            _, plan, result = candidate
-            if result.termination is not Termination.CONVERGED:
-                return candidate
-            is_feasible = plan.scaled_violation <= result.size.threshold(violation_tolerance)
-            largest_error = result.size.threshold(error_tolerance)
-            if is_feasible and self._evaluator.rollout_error(plan, result.trajectory) <= largest_error:
-                return candidate
-            if sample.budget.is_spent or tightenings == SETTINGS.max_tightenings or self._options.linearisations:
-                is_close = is_feasible if self._is_strict else plan.scaled_violation <= largest_error
-                return candidate if is_close else candidate._replace(termination=Termination.BUDGET)
-            tightenings += 1
-            options = options._replace(tolerance=options.tolerance / SETTINGS.tightening, stop_on_stall=False)
+        def solve(tolerance: float) -> Candidate:
+            options = self._solve_options(attempt, tolerance)
+            if stop.gap is not None:
+                options = options._replace(callback=lambda result: self._meets_gap(sample, result))
+            return self._solve(sample, options)
+
+        def check(candidate: Candidate, tolerance: float) -> Errors:
+            plan_check = PlanCheck(self._evaluator, self._solver, candidate.result)
+            choice, errors = self._checked_choice(sample, candidate.plan, plan_check, tolerance)
+            self._verified = choice, plan_check
+            return errors
+
+        return solve_and_verify(solve, check, self._solver.escalate, sample.budget, stop.tolerance)
+
+    def _checked_choice(
+        self, sample: Sample, plan: EvaluatedPlan, check: PlanCheck, tolerance: float
+    ) -> tuple[Choice, Errors]:
+        """The plan to apply if the solver has indeed converged, and its errors."""
+        errors = check.errors(plan, tolerance)
+        if not self._is_strict:
+            if not errors.are_tolerated and check.has_strayed(plan, tolerance):
+                plan, errors = check.solved_plan(tolerance)
+            return Choice(plan, "solver"), errors
+
+        # Under the guarantee the plan is the next sample's candidate, and must be no dearer than this one's.
+        excess = plan.scaled_violation / (sample.recovery.tolerance(check.result) or math.inf)
+        errors = errors._replace(violation=max(errors.violation, excess))
+        if errors.are_tolerated and (choice := self._accept(sample, plan, check.result)).plan is not plan:
+            accepted_errors = check.errors(choice.plan, tolerance)
+            if accepted_errors.are_tolerated:
+                return choice, accepted_errors
+        return Choice(plan, "solver"), errors
 
     def _accept(self, sample: Sample, plan: EvaluatedPlan, result: OCPResult) -> Choice:
         shifted = self._shifted_plan(sample) if self._options.guard else None
@@ -136,16 +146,23 @@ class SuboptimalPolicy(Policy):
         return self._acceptance.choose(shifted, plan, sample.recovery.tolerance(result))
 
     def _recover_feasibility(self, sample: Sample, choice: Choice, result: OCPResult) -> tuple[Choice, OCPResult]:
-        """With no feasible plan in hand: search for the first, or now and then ask whether there is one."""
+        """With no feasible plan in hand: search for the first, mend one that has drifted, or now and then look."""
         options = self._options
+        recovery = sample.recovery
+        was_feasible = not (self._needs_feasible_start or self._iterations_infeasible)
+        is_near = choice.plan.scaled_violation <= SETTINGS.drift * recovery.tolerance(result)
         self._iterations_infeasible += sample.budget.used
+        is_overdue = not options.is_budgeted or self._iterations_infeasible >= FEASIBILITY.iterations_before_check
+
         found = None
         if options.guard and options.is_budgeted and self._needs_feasible_start:
             found = self._search_first_plan(sample)
             result = self._solver.result()
-        elif self._iterations_infeasible >= FEASIBILITY.iterations_before_check and not sample.budget.is_late:
-            found = sample.recovery.find_feasible_plan(choice.plan, result, is_last_chance=not options.is_budgeted)
+        elif (is_overdue or (self._is_strict and was_feasible and is_near)) and not sample.budget.is_late:
             self._iterations_infeasible = 0
+            found = _as_fallback(recovery.find_feasible_plan(choice.plan, result))
+            if found is None and not options.is_budgeted and (failure := recovery.unproved_infeasibility()):
+                raise failure
         return (found if found is not None and options.guard else choice), result
 
     def _search_first_plan(self, sample: Sample) -> Choice | None:
@@ -164,18 +181,18 @@ class SuboptimalPolicy(Policy):
             return recovery.is_feasible(self._roll_out(result.trajectory), result)
 
         warm_start = solver.iterate
-        solver.restart(backoff=solver.result().size.threshold(RECOVERY.search_backoff))
+        solver.restart(solver.backed_off(solver.result().size.threshold(SETTINGS.search_backoff)))
         result = solver.solve(budget, SolveOptions(SETTINGS.search_tolerance, is_found, stop_on_stall=True))
         sample.budget.residuals += budget.residuals
         plan = self._roll_out(result.trajectory)
         found = None
         if recovery.is_feasible(plan, result):
             found = Choice(plan, "solver")
-        elif not result.termination.is_unfinished:  # the feasibility problem takes over
+        elif not budget.is_late and (budget.is_cap or not budget.is_spent):  # the feasibility problem takes over
             solver.warm_start(warm_start)
-            found = recovery.find_feasible_plan(plan, solver.result(), first_stop.iterations or Solver.iteration_cap)
+            found = _as_fallback(recovery.find_feasible_plan(plan, solver.result()))
         solver.restart()
-        recovery.solved_at = self._exchange.clock()
+        sample.solved_at = self._exchange.clock()
         return found
 
     def _note_feasible(self, choice: Choice, result: OCPResult) -> None:
@@ -186,12 +203,11 @@ class SuboptimalPolicy(Policy):
             inherited = min(self._tolerated, SETTINGS.inherited_violation * choice.plan.scaled_violation)
             self._tolerated = max(result.size.threshold(RECOVERY.feasible), inherited)
 
-    def _gap(self, plan: EvaluatedPlan, result: OCPResult) -> float:
-        return max(0.0, plan.cost - self._solver.lower_bound(result)) + SETTINGS.gap_allowance * abs(plan.cost)
-
     def _meets_gap(self, sample: Sample, result: OCPResult) -> bool:
         plan = self._accept(sample, self._roll_out(result.trajectory), result).plan
-        return sample.recovery.is_feasible(plan, result) and self._gap(plan, result) <= (self._options.stop.gap or 0.0)
+        if not sample.recovery.is_feasible(plan, result):
+            return False
+        return _gap(plan, self._solver.lower_bound(result)) <= (self._options.stop.gap or 0.0)
 
     def _not_finite(self, plan: EvaluatedPlan) -> Failure:
         ocp = self.ocp
@@ -214,3 +230,11 @@ class SuboptimalPolicy(Policy):
         super()._forget_progress()
         self._needs_feasible_start = True
         self._iterations_infeasible = 0
+
+
+def _gap(plan: EvaluatedPlan, lower_bound: float) -> float:
+    return max(0.0, plan.cost - lower_bound) + SETTINGS.gap_allowance * abs(plan.cost)
+
+
+def _as_fallback(plan: EvaluatedPlan | None) -> Choice | None:
+    return None if plan is None else Choice(plan, "fallback")

@@ -13,6 +13,7 @@ from dmpc._methods.coupled_constraints.dual_interior_point import DualInteriorPo
 from dmpc._methods.coupled_constraints.dual_preconditioner import add_proximal_term
 from dmpc._methods.coupled_constraints.dual_quasi_newton import DualQuasiNewton
 from dmpc._methods.coupled_constraints.dual_subgradient import DualSubgradient
+from dmpc._methods.coupled_constraints.interior_point import InteriorPoint
 from dmpc._methods.coupled_constraints.partial_inverse import PartialInverse
 from dmpc._methods.coupled_constraints.primal_subgradient import PrimalSubgradient
 from dmpc._methods.coupled_constraints.proximal_multipliers import ProximalMultipliers
@@ -24,6 +25,7 @@ __all__ = [
     "DualInteriorPoint",
     "DualQuasiNewton",
     "DualSubgradient",
+    "InteriorPoint",
     "PartialInverse",
     "PrimalSubgradient",
     "ProximalMultipliers",

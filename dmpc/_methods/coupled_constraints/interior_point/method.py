@@ -1,0 +1,89 @@
+"""The primal-dual interior-point method, whose Newton systems are solved along a spanning tree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmpc._methods.coupled_constraints.interior_point.assembly_tree import AssemblyTree
+from dmpc._methods.coupled_constraints.interior_point.predictor_corrector import PredictorCorrector
+from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver
+
+
+@dataclass(frozen=True)
+class InteriorPointSettings:
+    # Of the whole network's factors and messages. They take about 6 GB, and one factorisation then takes minutes.
+    max_stored_values: float = 2e8
+
+
+SETTINGS = InteriorPointSettings()
+
+
+@dataclass(frozen=True)
+class InteriorPoint(Solver):
+    """A primal-dual interior-point method, with no coordinator. Its iterations do not grow with the coupling.
+
+    Each inequality has a slack s and a multiplier nu. An iteration is Mehrotra's predictor-corrector step::
+
+        predictor = Newton's step on the KKT conditions, toward s nu = 0
+        sigma     = (mean of s nu after the predictor / mu)^3,   where mu is the mean of s nu now
+        corrector = Newton's step toward s nu = sigma mu - ds dnu,   with the predictor's ds and dnu
+        take as much of the corrector as keeps s and nu positive
+
+    Each agent eliminates its own variables from the Newton system. The coupling constraints are then eliminated up a
+    spanning tree of the agents' links, so a solve takes twice the tree's height in rounds. Lost messages are sent
+    again. A warm start saves little.
+
+    See Nocedal and Wright, "Numerical Optimization", section 16.6.
+    """
+
+    name = "interior_point"
+    problem_classes = (ProblemClass.COUPLED_CONSTRAINTS, ProblemClass.COUPLED_COST)
+    iteration_cap = 3_000
+
+    @property
+    def tolerates_loss(self) -> bool:
+        return True
+
+    def refusal(self, group: DistributedQP) -> str | None:
+        values = AssemblyTree(group.with_coupling_constraints).stored_values
+        if values > SETTINGS.max_stored_values:
+            return f"so many constraints cross its spanning tree that the factors would hold {values:.2g} numbers"
+        return None
+
+    def iteration_cost(self, group: DistributedQP) -> float:
+        """An agent solves its own system once for each of its coupling terms, and then works on its dense front."""
+        restated = group.with_coupling_constraints
+        entries = restated.size + restated.H.nnz + restated.C.nnz + restated.G.nnz
+        entries, terms = group.exchange.sum(entries, restated.G.shape[0])
+        return terms / len(group.exchange.names) + AssemblyTree(restated).operations / max(entries, 1)
+
+    def build(self, group: DistributedQP) -> Iteration[DistributedQP]:
+        restated = group.with_coupling_constraints
+        iteration = PredictorCorrector(restated, AssemblyTree(restated))
+        return iteration if restated is group else _OnCopies(group, iteration)
+
+
+class _OnCopies(Iteration[DistributedQP]):
+    """For a coupled cost: runs the iteration on the same problem, restated with copies and consensus constraints."""
+
+    def __init__(self, group: DistributedQP, iteration: PredictorCorrector) -> None:
+        super().__init__(group)
+        self._iteration = iteration
+
+    def refresh(self) -> None:
+        self._iteration.group.set_matrices(self.group.given_matrices._replace(scale=self.group.scaling.variables))
+        self._iteration.refresh()
+
+    def start(self) -> None:
+        restated = self._iteration.group
+        restated.set_vectors(self.group.given_vectors)
+        self._iteration.z = restated.scaled_variables(self.group.unscaled_variables(self.z))
+        self._iteration.prices = np.zeros(len(restated.coupling.rows))
+        self._iteration.start()
+
+    def step(self) -> float:
+        residual = self._iteration.step()
+        self.z = self._iteration.z[: self.group.size]
+        self.is_exhausted = self._iteration.is_exhausted
+        self.group.last_solved = self._iteration
+        return residual

@@ -1,0 +1,156 @@
+"""How far a point is from feasible and from optimal, found from the problem's own data and not from any method."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dmpc._arrays import Array, largest, or_infinite, sum_at
+from dmpc._comms import Halo
+from dmpc._qp.data import QPMatrices, QPStructure, QPVectors
+from dmpc._qp.termination import TOLERANCE, IterateSize
+
+
+@dataclass(frozen=True)
+class OptimalitySettings:
+    # The cost is held to this many tolerances of itself. It gathers the errors of every variable, where the tolerance
+    # is on each one.
+    cost_tolerances: float = 10.0
+    # Of the cost's largest terms: a cost that is nearer to the optimum than this cannot be told from it.
+    cost_rounding: float = 1e-12
+    # A constraint's own size counts as at least this fraction of the answer's. One on signals that are all at zero
+    # would otherwise have to be met exactly.
+    least_constraint_size: float = 1e-5
+
+
+SETTINGS = OptimalitySettings()
+
+TINY = 1e-300  # keeps an allowance of zero from being divided by
+
+
+def allowed_violation(own_size: Array, scale: Array, size: IterateSize, tolerance: float) -> Array:
+    """For each constraint: the tolerance times its own size, or times the answer's size in its scale if that is less.
+
+    So what is large or cheap elsewhere cannot loosen it, and nor can signals that lie far from zero.
+    """
+    least = least_allowed_violation(size, tolerance)
+    return np.clip(tolerance * own_size, least * scale, size.threshold(tolerance) * scale) + TINY
+
+
+def least_allowed_violation(size: IterateSize, tolerance: float) -> float:
+    """The scaled violation that any constraint is allowed."""
+    return size.threshold(SETTINGS.least_constraint_size * tolerance)
+
+
+def allowed_suboptimality(cost: float, tolerance: float) -> float:
+    return SETTINGS.cost_tolerances * tolerance * abs(cost) + TINY
+
+
+class Gap(NamedTuple):
+    """An estimate of the whole network's duality gap at a point."""
+
+    value: float
+    rounding: float
+    # What a move by the size of the answer costs. It stands in for an optimal cost that is about zero.
+    least_cost: float
+
+    def suboptimality(self, cost: float, tolerance: float, cost_change: float = 0.0) -> float:
+        """As in `Errors`, for an answer of this `cost`, which differs from the point's by `cost_change`."""
+        allowed = allowed_suboptimality(max(abs(cost), self.least_cost), tolerance) + self.rounding
+        return or_infinite((self.value + abs(cost_change)) / allowed)
+
+
+class OptimalityCheck:
+    """At a point w of a QP, or at the point about which an NLP has been linearised into one. Units are the user's.
+
+    Call it in `exchange.reliably()`. Making one takes a round, in which the ghosts learn their variables.
+    """
+
+    def __init__(
+        self, structure: QPStructure, ghosts: Halo, matrices: QPMatrices, vectors: QPVectors, variables: Array
+    ) -> None:
+        self._structure = structure
+        self._ghosts = ghosts
+        self._exchange = ghosts.exchange
+        self._matrices = matrices
+        self._vectors = vectors
+        self._variables = variables
+        self._columns = np.append(variables, ghosts.scatter(variables))
+        row, column = structure.jacobian
+        self._terms = matrices.jacobian * self._columns[column]
+        self.row_values = sum_at(row, self._terms, len(structure.row_ids))
+
+    @property
+    def quadratic_cost(self) -> float:
+        """This group's part of the QP's cost."""
+        row, column = self._structure.hessian
+        w = self._columns
+        return float(self._vectors.linear @ w + self._matrices.hessian @ (w[row] * w[column]) / 2)
+
+    @property
+    def row_sizes(self) -> Array:
+        """For each row, the magnitudes of its terms and of its nearer bound, added up."""
+        lower, upper = self._vectors.row_lower, self._vectors.row_upper
+        nearer = np.where(self.row_values - lower < upper - self.row_values, lower, upper)
+        terms = sum_at(self._structure.jacobian.row, np.abs(self._terms), len(lower))
+        return terms + np.abs(np.nan_to_num(nearer, posinf=0, neginf=0))
+
+    def violation(self, scale: Array, row_scale: Array, size: IterateSize, tolerance: float) -> float:
+        """One reduction: the worst violation of a bound or a row, as a multiple of what the tolerance allows it."""
+        vectors = self._vectors
+        values = np.append(self._variables, self.row_values)
+        lower, upper = np.append(vectors.lower, vectors.row_lower), np.append(vectors.upper, vectors.row_upper)
+        own_size = np.append(np.abs(self._variables), self.row_sizes)
+        allowed = allowed_violation(own_size, np.append(scale, row_scale), size, tolerance)
+        return self._exchange.max(or_infinite(largest((values - np.clip(values, lower, upper)) / allowed)))[0]
+
+    def gap(self, multipliers: Array, scale: Array, size: IterateSize) -> Gap:
+        """A round and two reductions: how far the cost at w is from the least of the Lagrangian, for any multipliers.
+
+        With g the Lagrangian's gradient, h the Hessian's diagonal, and b the bound that each multiplier y acts on::
+
+            gap = sum over rows of |y (A w - b)|  +  sum over variables of  max over d of  -g d - h d^2 / 2
+
+        Each move d keeps within the variable's bounds. One with a linear cost may go all the way to its bound. Any
+        other could gain without end from the least error in y, so it moves by the size of the answer at the most.
+        """
+        vectors = self._vectors
+        w = self._variables
+        y = np.where(np.where(multipliers > 0, vectors.row_upper, -vectors.row_lower) < np.inf, multipliers, 0.0)
+        bound = np.where(y > 0, vectors.row_upper, np.where(y < 0, vectors.row_lower, 0.0))
+        complementarity = np.abs(y * (self.row_values - bound)).sum()
+
+        cost_slope, gradient, curvature = self._derivatives(y)
+        room = np.where(gradient > 0, w - vectors.lower, vectors.upper - w).clip(0)
+        answer_size = size.reference * scale
+        reach = np.where(
+            (cost_slope != 0) & (room < np.inf), room, np.minimum(room, np.maximum(np.abs(w), answer_size))
+        )
+        slope = np.abs(gradient)
+        move = np.fmin(reach, np.divide(slope, curvature, out=np.full(len(w), np.inf), where=curvature > 0))
+        gain = move @ (slope - curvature * move / 2)
+
+        largest_term = largest(cost_slope * size.magnitude * scale)
+        typical_move = np.clip(np.abs(w), TOLERANCE.least_relative_size * answer_size, answer_size)
+        least_cost = largest(curvature * typical_move**2)
+        value = self._exchange.sum(or_infinite(complementarity + gain))[0]
+        largest_term, least_cost = self._exchange.max(or_infinite(largest_term), or_infinite(least_cost))
+        if not largest_term:  # the cost has no slope here, so multipliers of zero show that this is its least
+            value = 0.0
+        return Gap(value, SETTINGS.cost_rounding * largest_term, least_cost)
+
+    def _derivatives(self, y: Array) -> tuple[Array, Array, Array]:
+        """For each variable: the slope of the cost, that of the Lagrangian, and the curvature."""
+        structure = self._structure
+        count = len(self._columns)
+        hessian, jacobian, _ = self._matrices
+        row, column = structure.hessian
+        cost_slope = self._vectors.linear + sum_at(row, hessian * self._columns[column], count)
+        curvature = sum_at(row, hessian * (row == column), count)
+        row, column = structure.jacobian
+        gradient = cost_slope + sum_at(column, jacobian * y[row], count)
+
+        by_column = np.column_stack([cost_slope, gradient, curvature])
+        totals = by_column[: structure.size].copy()
+        np.add.at(totals, self._ghosts.source, self._ghosts.route.forward(by_column[structure.size :]))
+        return totals[:, 0], totals[:, 1], totals[:, 2]
