@@ -1,6 +1,5 @@
 """A whole problem of agents with their own variables, and each group's part of it."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,6 +11,7 @@ from dmpc._comms import Comms, Exchange, open_exchange
 from dmpc._methods import Formulations, coupled_formulations, least_violations, preferred_class
 from dmpc._problems.base import Answer, largest_violation
 from dmpc._problems.coupled_arguments import Agents, Rows
+from dmpc._problems.scaling import variable_scales
 from dmpc._qp import (
     DistributedQP,
     Entries,
@@ -23,14 +23,6 @@ from dmpc._qp import (
     QPStructure,
     QPVectors,
 )
-
-
-@dataclass(frozen=True)
-class ScalingSettings:
-    max_sweeps: int = 50  # each passes a scale on by one row, and longer chains of unweighted variables are rare
-
-
-SETTINGS = ScalingSettings()
 
 
 class CoupledProblem:
@@ -48,7 +40,8 @@ class CoupledProblem:
         )
         self._row_agent = np.append(self._owners(shared.matrix), agents.row_agent)
         self._residual_agent = self._owners(F)
-        self._scale = self._scales()
+        curvature = 2 * (agents.H.diagonal() + np.ones(len(target)) @ F.power(2))
+        self._scale = variable_scales(curvature, agents.q - 2 * target @ F, agents.lower, agents.upper, self._rows)
         edges = starts(np.bincount(agents.agent))
         self.parts = {name: slice(*edges[k : k + 2]) for k, name in enumerate(agents.names)}
 
@@ -126,21 +119,6 @@ class CoupledProblem:
         pairs = np.column_stack([owner[entries.row], self._agents.agent[entries.col]])
         return np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
 
-    def _scales(self) -> Array:
-        """A change that costs about one. A variable without curvature takes its scale from its rows, or its bounds."""
-        agents = self._agents
-        squares = self._rows.matrix.power(2)
-        weight = 2 * (agents.H.diagonal() + np.ones(len(self._target)) @ self._F.power(2))
-        for _ in range(SETTINGS.max_sweeps):
-            row_variance = squares @ _reciprocal(weight)
-            inherited = _reciprocal(row_variance) @ squares
-            if not inherited[weight == 0].any():
-                break
-            weight = np.where(weight > 0, weight, inherited)
-        width = agents.upper - agents.lower
-        from_bounds = np.where(np.isfinite(width) & (width > 0), width / 2, 1.0)
-        return np.divide(1, np.sqrt(weight), out=from_bounds, where=weight > 0)
-
     def _build(self, exchange: Exchange, problem_class: ProblemClass) -> DistributedQP:
         structure, matrices, vectors = self._part_of(exchange)
         qp = DistributedQP(structure, exchange, problem_class)
@@ -184,8 +162,3 @@ class CoupledProblem:
         linear = np.append(agents.q[own], np.zeros(len(keys) - len(own))) - 2 * self._target[residuals] @ F
         vectors = QPVectors(linear, agents.lower[own], agents.upper[own], lower, upper)
         return structure, QPMatrices(H.data, A.data, self._scale[own]), vectors
-
-
-def _reciprocal(values: Array) -> Array:
-    """With zero for zero."""
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)

@@ -8,7 +8,7 @@ import numpy as np
 from dmpc._arrays import Array, largest, or_infinite, sum_at
 from dmpc._comms import Halo
 from dmpc._qp.data import QPMatrices, QPStructure, QPVectors
-from dmpc._qp.termination import TOLERANCE, IterateSize
+from dmpc._qp.termination import IterateSize
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class OptimalitySettings:
     # is on each one.
     cost_tolerances: float = 10.0
     # Of the cost's largest terms: a cost that is nearer to the optimum than this cannot be told from it.
-    cost_rounding: float = 1e-12
+    cost_rounding: float = 1e-13
     # A constraint's own size counts as at least this fraction of the answer's. One on signals that are all at zero
     # would otherwise have to be met exactly.
     least_constraint_size: float = 1e-5
@@ -131,7 +131,7 @@ class OptimalityCheck:
         gain = move @ (slope - curvature * move / 2)
 
         largest_term = largest(cost_slope * size.magnitude * scale)
-        typical_move = np.clip(np.abs(w), TOLERANCE.least_relative_size * answer_size, answer_size)
+        typical_move = answer_size if size.has_vanished else np.minimum(np.abs(w), answer_size)
         least_cost = largest(curvature * typical_move**2)
         value = self._exchange.sum(or_infinite(complementarity + gain))[0]
         largest_term, least_cost = self._exchange.max(or_infinite(largest_term), or_infinite(least_cost))

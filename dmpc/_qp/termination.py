@@ -111,6 +111,11 @@ class IterateSize(NamedTuple):
         return max(tolerance * self.reference, TOLERANCE.rounding * self.magnitude)
 
     @property
+    def has_vanished(self) -> bool:
+        """Whether the iterate has become too small, beside what it was when the solve began, to have a size."""
+        return self.magnitude <= TOLERANCE.least_relative_size * self.initial
+
+    @property
     def local_tolerance_factor(self) -> float:
         """Below one where signals lie far from zero for their ranges, so that the agents' QPs need more digits."""
         usual = TOLERANCE.least_relative_size * self.magnitude

@@ -27,6 +27,7 @@ class PredictorCorrectorSettings:
     # problems take a few short steps in a row, and an infeasible one takes nothing else.
     patience: int = 12
     progress: float = 0.9
+    first_mu: float = 1.0
     most_curvature: float = 1e2
     primal_prox: float = 1e-10
 
@@ -188,8 +189,13 @@ class PredictorCorrector(Iteration[DistributedQP]):
         stretch, magnitude = group.exchange.max(or_infinite(largest(springs * (v - anchors))), or_infinite(largest(z)))
         stretch = max(stretch, SETTINGS.least_first_slack * magnitude) or 1.0
         s = np.maximum(slacks, stretch)
-        log_slacks, count = group.exchange.sum(np.log(s).sum(), len(s))
-        nu = stretch * np.exp(log_slacks / max(count, 1)) / s
+        # A bound that is far away matters only if its spring pulls toward it, and the variable has no curvature.
+        pull = np.maximum(bounds.sign * (v - anchors)[bounds.index], 0)
+        curvature = np.append(group.H.diagonal(), np.full(len(v) - len(z), np.inf))[bounds.index]
+        gain = pull @ np.fmin(s, pull / curvature)
+        log_slacks, gain, count = group.exchange.sum(np.log(s).sum(), gain, len(s))
+        mu = SETTINGS.first_mu * max(stretch * np.exp(log_slacks / max(count, 1)), gain / max(count, 1))
+        nu = mu / s
 
         y[: rows.start] = 0.0
         return Point(z, np.where(bounds.is_equality, y, bounds.total(bounds.sign * nu)), s, nu)
