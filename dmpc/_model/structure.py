@@ -11,10 +11,14 @@ from dmpc._model.model import Model
 from dmpc._model.zero_order_hold import discretise
 
 # CasADi's derivatives ignore the jumps and kinks of these, so a constant Jacobian does not prove an expression affine.
-_NONSMOOTH_OPERATIONS = frozenset(
-    getattr(ca, f"OP_{name}")
-    for name in ("SIGN", "FLOOR", "CEIL", "LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "FMOD", "REMAINDER", "COPYSIGN")
-) | {ca.OP_IF_ELSE_ZERO, ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN}
+_NONSMOOTH_NAMES = (
+    *("SIGN", "FLOOR", "CEIL", "LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "FMOD", "REMAINDER", "COPYSIGN"),
+    *("IF_ELSE_ZERO", "FABS", "FMAX", "FMIN"),
+    # Only in a called MX function: extrema, look-ups, and indexing by a variable.
+    *("MMAX", "MMIN", "NORM1", "NORMINF", "CONVEXIFY", "LOW", "FIND", "BSPLINE"),
+    *("GETNONZEROS_PARAM", "SETNONZEROS_PARAM", "ADDNONZEROS_PARAM"),
+)
+_NONSMOOTH_OPERATIONS = frozenset(getattr(ca, f"OP_{name}") for name in _NONSMOOTH_NAMES)
 
 
 class Affine(NamedTuple):
@@ -118,7 +122,18 @@ def _stacked_equations(model: Model, agents: Mask) -> tuple[sp.csr_array, Array]
 def _smooth_value_at_zero(expression: ca.SX, symbols: ca.SX) -> Array | None:
     """The value where all the symbols are zero, or None if the expression has a nonsmooth operation."""
     function = ca.Function("value", [symbols], [expression])
-    operations = map(function.instruction_id, range(function.n_instructions()))
-    if not _NONSMOOTH_OPERATIONS.isdisjoint(operations):
+    if not _is_smooth(function):
         return None
     return function(ca.DM.zeros(symbols.numel())).full().ravel()
+
+
+def _is_smooth(function: ca.Function) -> bool:
+    """Whether the derivatives of a function, and of all that it calls, describe it whole."""
+    if not (function.is_a("SXFunction") or function.is_a("MXFunction")):  # a table or a solver cannot be read
+        return False
+    if not all([*function.is_diff_in(), *function.is_diff_out()]):  # its derivatives are declared to be zero
+        return False
+    operations = set(map(function.instruction_id, range(function.n_instructions())))
+    if not _NONSMOOTH_OPERATIONS.isdisjoint(operations):
+        return False
+    return ca.OP_CALL not in operations or all(map(_is_smooth, function.find_functions(0)))
