@@ -4,7 +4,7 @@ Python's signal handlers can run within any call of CasADi, as it solves or conv
 discards the exception, and reports a failed solve, raises an error of its own, or returns None.
 """
 
-import signal
+import _signal as signal  # without the conversions to enums, which would cost each sample more than the calls do
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -1,5 +1,6 @@
-"""Ctrl-C, pressed while IPOPT is at work."""
+"""Ctrl-C, pressed while CasADi is at work."""
 
+import contextlib
 import signal
 
 import casadi as ca
@@ -9,6 +10,7 @@ from scipy.optimize import minimize_scalar
 import controllers
 import dmpc
 from dmpc._methods import IPOPT_OPTIONS
+from dmpc._qp import QPSolver
 
 
 class Keyboard(ca.Callback):
@@ -75,3 +77,18 @@ def test_a_users_own_handler_decides_what_happens(keyboard):
     with pytest.raises(KeyboardInterrupt, match="twice"):
         mpc.step([2])
     assert signal.getsignal(signal.SIGINT) is leave_on_the_second
+
+
+@pytest.mark.usefixtures("keyboard")
+def test_ctrl_c_that_is_swallowed_anywhere_in_a_step_reaches_the_user(monkeypatch):
+    solve = QPSolver.solve
+
+    def swallow_and_solve(*arguments, **keywords):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return solve(*arguments, **keywords)
+
+    mpc = controllers.MPC(dmpc.linear_network({(0, 0): 1}, {(0, 0): 1}), 1, Q=1, R=1)
+    monkeypatch.setattr(QPSolver, "solve", swallow_and_solve)
+    with pytest.raises(KeyboardInterrupt):
+        mpc.step([1])

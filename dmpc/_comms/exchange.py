@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from dmpc._arrays import Array, Indices
 from dmpc._comms.cores import requested_threads, usable_cores
 from dmpc._comms.traffic import TrafficCounter
+from dmpc._interrupts import interruptible
 
 T = TypeVar("T")
 _NULL_CONTEXT = nullcontext()
@@ -85,9 +86,12 @@ class Exchange:
         """Within this block a lost message is retransmitted until it arrives, at the cost of further rounds."""
         return _NULL_CONTEXT
 
-    def collectively(self) -> AbstractContextManager[None]:
-        """An exception that leaves this block in only some processes ends them all, even if it would be caught."""
-        return _NULL_CONTEXT
+    def collectively(self) -> AbstractContextManager[Any]:
+        """An exception that leaves this block in only some processes ends them all, even if it would be caught.
+
+        The block is one call of the user's, so it also sees to it that Ctrl-C is not lost within.
+        """
+        return interruptible()
 
     def clock(self) -> float:
         """The time in seconds, as a time budget counts it."""

@@ -77,7 +77,8 @@ class MPIExchange(Exchange):
     def collectively(self) -> Iterator[None]:
         self.ranks.agents = self._local_names
         try:
-            yield
+            with super().collectively():
+                yield
         except BaseException as error:
             self.ranks.abort_unless_collective(error)
             raise
