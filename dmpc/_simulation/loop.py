@@ -51,7 +51,8 @@ class ClosedLoop:
         steps: int,
         plans_every: int,
     ) -> None:
-        self._plant = Plant(model)
+        first_xup = np.concatenate([scenario.x0, row_at(scenario.inputs, 0), row_at(scenario.parameters, 0)])
+        self._plant = Plant(model, first_xup)
         self._controller = controller
         self._estimator = estimator
         self._scenario = scenario
@@ -141,7 +142,7 @@ class ClosedLoop:
         xup = self._xup(k, u)
         self._outputs[k] = self._plant.outputs(xup)  # the record has the direct feedthrough of u[k]
         x_undisturbed = self._plant.advance(xup, k * self._plant.model.dt)
-        x_next = x_undisturbed + row_at(self._scenario.disturbance, k)
+        x_next = self._plant.domain.confine(x_undisturbed + row_at(self._scenario.disturbance, k))
         x_predicted = None if decision is None else self._decisions.predicted_state(decision)
         self._causes.append(self._monitor.step(u, x_undisturbed, x_next, decision, x_predicted))
         self._x[k + 1] = x_next

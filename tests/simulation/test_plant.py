@@ -1,5 +1,7 @@
 """The simulated plant, against closed forms and SciPy's integrators."""
 
+import sys
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -56,10 +58,86 @@ def test_discrete_states_are_held_while_continuous_ones_flow():
     assert_allclose(run["a.sum"], [10, 25.5, 36.5, 48])
 
 
-def test_a_tank_runs_dry_in_silence(capfd):
-    run = dmpc.simulate(scalar(lambda x: -ca.sqrt(x), lower=0), None, [1], 9)
-    assert_allclose(run["a.x"], np.maximum(1 - run.t / 2, 0) ** 2, atol=1e-6)
+def called(kind, function):
+    symbol = kind.sym("s")
+    return ca.Function("called", [symbol], [function(symbol)], {"never_inline": True})
+
+
+def draining(t, power=0.5):
+    """The solution of x' = -x**power from x = 1, which stays at zero once it is there."""
+    return np.maximum(1 - (1 - power) * t, 0) ** (1 / (1 - power))
+
+
+@pytest.mark.parametrize("dt", [0.3, 0.5])  # the edge is reached within a sample, and on one
+@pytest.mark.parametrize(
+    ("rate", "bounds", "solution"),
+    [
+        (lambda x: -ca.sqrt(x), {"lower": 0}, draining),
+        (lambda x: -ca.sqrt(x), {}, draining),
+        (lambda x: -ca.sqrt(x), {"lower": 0.1}, draining),
+        (lambda x: -ca.sqrt(x - 7), {"lower": 0}, lambda t: 7 + draining(t)),
+        (lambda x: -(x**0.3), {"lower": 0}, lambda t: draining(t, 0.3)),
+        (lambda x: -ca.sqrt(x) / x, {"lower": 0}, lambda t: draining(t, -0.5)),
+        (lambda x: ca.sqrt(1 - x**2), {"upper": 1}, lambda t: np.sin(np.minimum(t, np.pi / 2))),
+        (lambda x: 3 * x * ca.log(x), {"lower": 0}, lambda t: 0.5 ** np.exp(3 * t)),
+        (lambda x: -called(ca.SX, ca.sqrt)(x), {}, draining),
+        (lambda x: -called(ca.MX, ca.sqrt)(x), {"lower": 0}, draining),
+    ],
+)
+def test_the_edge_of_the_equations_domain_is_reached_in_silence(rate, bounds, solution, dt, capfd):
+    run = dmpc.simulate(scalar(rate, dt, **bounds), None, [solution(0.0)], 9)
+    assert_allclose(run["a.x"], solution(run.t), atol=1e-6)
     assert capfd.readouterr() == ("", "")
+
+
+def test_tanks_in_series_are_pumped_dry_and_fill_again():
+    net = dmpc.Network(0.5)
+    parts = [net.subsystem(name) for name in "abc"]
+    levels = [part.state("level", lower=0) for part in parts]
+    inflow = parts[0].input("pump")
+    for part, level in zip(parts, levels, strict=True):
+        part.ode(level, inflow - ca.sqrt(level))
+        inflow = ca.sqrt(level)
+    pump = [-0.5] * 10 + [1.0] * 3
+    run = dmpc.simulate(net, None, [1, 0, 0.5], len(pump), inputs=pump)
+
+    right = [np.array([1, 0, 0.5])]
+    for u in np.repeat(pump, 2000):  # Euler's method, with the levels stopped at zero
+        flow = np.sqrt(right[-1])
+        right.append(np.maximum(right[-1] + 0.5 / 2000 * (np.array([u, flow[0], flow[1]]) - flow), 0))
+    assert_allclose(run.x, right[::2000], atol=2e-4)
+    assert_array_equal(run.x[10], 0)
+
+
+def test_a_discrete_step_or_a_disturbance_stops_at_a_wall_but_not_at_another_bound():
+    net = dmpc.Network()
+    part = net.subsystem("a")
+    level, stock = part.state("level", lower=0), part.state("stock", lower=0)
+    part.next(level, level - 2 * ca.sqrt(level))
+    part.next(stock, stock - 1)
+    run = dmpc.simulate(net, None, [9, 1], 3, disturbance=[[1, 0], [-1, 0], [1, 0]])
+    assert_allclose(run.x, [[9, 1], [4, 0], [0, -1], [1, -2]])
+
+
+def test_a_plant_that_is_driven_out_of_its_domain_is_named_and_the_advice_helps():
+    with pytest.raises(FloatingPointError, match=r"a\.x gives nan at t=0\.9.*put its bound just there"):
+        dmpc.simulate(scalar(lambda x: -1 - ca.sqrt(x)), None, [1], 5)
+    assert dmpc.simulate(scalar(lambda x: -1 - ca.sqrt(x), lower=0), None, [1], 5).x[-1] == 0
+
+
+def test_a_root_in_a_branch_that_is_not_taken_is_no_edge():
+    run = dmpc.simulate(scalar(lambda x: ca.if_else(x > 5, ca.sqrt(x), -1), lower=0), None, [1], 6)
+    assert_allclose(run["a.x"], 1 - run.t, atol=1e-9)
+
+
+def test_the_output_streams_are_never_swapped():
+    seen = set()
+    sys.setprofile(lambda *event: seen.add((sys.stdout, sys.stderr)))
+    try:
+        dmpc.simulate(scalar(lambda x: -x), None, [1], 1)
+    finally:
+        sys.setprofile(None)
+    assert seen == {(sys.stdout, sys.stderr)}
 
 
 def test_an_escape_to_infinity_is_named_and_keeps_the_samples(capfd):
