@@ -64,7 +64,7 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
             try:
                 metrics = {name: float(entry["figures"].get(name, "nan")) for name in METRICS}
                 key = case_key(entry["case"])
-            except (KeyError, TypeError, ValueError, AttributeError):
+            except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RecursionError):
                 continue  # a damaged line: its case runs again
             finished[key] = metrics | {"error": ""}
     return header, finished
@@ -74,7 +74,7 @@ def _parse_line(line: bytes) -> dict[str, Any]:
     """The JSON object on a line, or an empty one if the line holds anything else."""
     try:
         entry = json.loads(line)
-    except ValueError:
+    except (ValueError, RecursionError):
         return {}
     return entry if isinstance(entry, dict) else {}
 

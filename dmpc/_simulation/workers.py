@@ -9,27 +9,64 @@ from contextlib import contextmanager
 from typing import Any
 
 from dmpc._model import Pickled
+from dmpc._simulation.dask_cluster import DaskCluster, NoWorkers
 from dmpc._simulation.metrics import METRICS, metrics_of
 from dmpc._simulation.progress import inside_study
 from dmpc._simulation.run import Run
 from dmpc._status import SolverWarning
 
 Outcome = tuple[str, dict[str, Any]]  # a case's key, and its metrics
+Packer = Callable[[list[str]], Iterator[tuple[str, Any]]]  # from keys to the arguments of `_run_case` for each
+
+_WORKER_DIED = "The worker process died: it crashed, or ran out of memory."
+_NO_WORKERS = (
+    "The cluster's workers are all gone, and none came back; start them under a nanny, which restarts them, "
+    "or raise wait_for_workers_timeout in joblib.parallel_config."
+)
 
 
 def run_cases(function: Callable[..., Run], calls: Mapping[str, dict[str, Any]], workers: int) -> Iterator[Outcome]:
     """Call `function` with each set of keywords in `calls`, and yield the outcomes as they finish."""
+    from joblib.parallel import get_active_backend
+
+    def packed(keys: list[str]) -> Iterator[tuple[str, Any]]:
+        return ((key, _pack(function, calls[key], workers)) for key in keys)
+
+    backend, _ = get_active_backend()
+    if type(backend).__name__ == "DaskDistributedBackend":
+        return _on_cluster(DaskCluster(backend, workers), list(calls), packed)
+    return _on_pool(workers, list(calls), packed)
+
+
+def _on_cluster(cluster: DaskCluster, all_keys: list[str], packed: Packer) -> Iterator[Outcome]:
+    pending = dict.fromkeys(all_keys)
+    try:
+        for key, outcome in cluster.run(_run_case, packed(all_keys)):
+            if outcome is not None:
+                del pending[key]
+                yield outcome
+        # Dask gives up on every task that shared the dying workers. Alone, each shows whether it was the cause.
+        suspects = list(pending)
+        for key in suspects:
+            outcome = dict(cluster.run(_run_case, packed([key])))[key] if len(suspects) > 1 else None
+            del pending[key]
+            yield outcome or (key, _failed(_WORKER_DIED))
+    except NoWorkers:
+        yield from ((key, _failed(_NO_WORKERS)) for key in pending)
+
+
+def _on_pool(workers: int, all_keys: list[str], packed: Packer) -> Iterator[Outcome]:
     from joblib import Parallel, delayed
 
     def outcomes(keys: list[str]) -> Iterator[Outcome]:
-        tasks = (delayed(_run_case)(key, _pack(function, calls[key], workers)) for key in keys)
+        tasks = (delayed(_run_case)(*arguments) for arguments in packed(keys))
         try:
             pool = Parallel(workers, return_as="generator_unordered", batch_size=1)
         except ValueError:  # a back end that returns everything at the end
             pool = Parallel(workers, batch_size=1)
         yield from pool(tasks)
 
-    pending = dict.fromkeys(calls)
+    pending = dict.fromkeys(all_keys)
     while pending:
         try:
             for key, metrics in outcomes(list(pending)):
@@ -42,7 +79,7 @@ def run_cases(function: Callable[..., Run], calls: Mapping[str, dict[str, Any]],
             try:
                 yield from outcomes([key])
             except BrokenExecutor:
-                yield key, _failed("The worker process died: it crashed, or ran out of memory.")
+                yield key, _failed(_WORKER_DIED)
 
 
 def _pack(function: Callable[..., Run], keywords: dict[str, Any], workers: int) -> Any:

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import shutil
+from concurrent.futures import Future
 from pathlib import Path
 
 import joblib
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import controllers
 import dmpc
+from dmpc._simulation import dask_cluster
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "study_version_1.jsonl"
 SAMPLE_GRID = {
@@ -80,6 +82,49 @@ def test_workers_use_one_thread_and_a_dead_one_costs_only_its_case(monkeypatch):
     assert os.environ["DMPC_THREADS"] == "7"
 
 
+class KilledWorker(Exception):
+    """Dask's error, which is known by its name."""
+
+
+class DaskDistributedBackend(joblib.parallel.SequentialBackend):
+    """A stand-in for joblib's back end and Dask's client, which gives each task the next of these fates."""
+
+    wait_for_workers_timeout = 1e-3
+
+    def __init__(self, *fates):
+        super().__init__()
+        self.client, self.submit_kwargs, self.fates = self, {}, iter(fates)
+
+    def nthreads(self):
+        return {}
+
+    def submit(self, function, *arguments, pure):
+        future, fate = Future(), next(self.fates)
+        if fate == "done":
+            future.set_result(function(*arguments))
+        elif fate == "killed":
+            future.set_exception(KilledWorker())
+        return future
+
+
+@pytest.mark.parametrize(
+    ("fates", "errors"),
+    [
+        (
+            ["killed", "killed", "done", "done", "killed"],
+            ["", "The worker", ""],
+        ),  # the first shared the second's worker
+        (["done", "waiting", "waiting"], ["", "The cluste", "The cluste"]),
+    ],
+)
+def test_a_study_ends_when_a_clusters_workers_die(fates, errors, monkeypatch):
+    monkeypatch.setattr(dask_cluster, "SETTINGS", dask_cluster.ClusterSettings(poll_seconds=1e-3, restart_seconds=0))
+    with joblib.parallel_config(backend=DaskDistributedBackend(*fates)):
+        result = dmpc.study(decay, {"pole": [0.5, 0.1, 0.3]})
+    assert [error[:10] for error in result["error"]] == errors
+    assert result[0]["settling_time"] == 5
+
+
 def test_settling_time_and_a_failing_case(tmp_path):
     result = dmpc.study(decay, {"pole": {"=half": 0.5, "bad": math.nan, "slow": 0.99}}, workers=1)
     assert_array_equal(result["settling_time"], [5, np.nan, np.inf])
@@ -132,6 +177,13 @@ def test_a_file_from_the_first_release_resumes(tmp_path):
     for row, entry in zip(list(result)[::2], saved, strict=True):
         cost_loss = entry["figures"]["cost"] / central["figures"]["cost"] - 1
         assert row == entry["case"] | entry["figures"] | {"cost_loss": pytest.approx(cost_loss)}
+
+
+def test_a_case_on_a_damaged_line_runs_again(tmp_path):
+    checkpoint = tmp_path / "study.jsonl"
+    too_large = json.dumps({"case": {"pole": 0.5}, "figures": {"cost": 10**400}})
+    checkpoint.write_text("\n".join(['{"format": "dmpc.study", "version": 1}', "[" * 100_000, too_large]))
+    assert dmpc.study(decay, {"pole": [0.5]}, workers=1, resume=checkpoint)[0]["settling_time"] == 5
 
 
 def test_a_file_in_a_newer_format_is_refused(tmp_path):
