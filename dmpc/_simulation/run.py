@@ -97,6 +97,6 @@ def load(path: Path) -> Run:
     Raises
     ------
     ValueError
-        If the file is damaged, is not a run, or is in a newer format.
+        If the file is damaged, is not a run, is too large for memory, or is in a newer format.
     """
     return Run(**read_run(path))

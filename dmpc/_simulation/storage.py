@@ -7,18 +7,16 @@ provided that the reader has a default for it. Any other change takes a new vers
 import itertools
 import json
 import os
-import zipfile
-import zlib
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from dmpc._arrays import Array, starts
+from dmpc._arrays import Array, Indices, starts
 from dmpc._comms import Link
 from dmpc._files import Path, atomic_write
 from dmpc._model import Layout, Signal
 from dmpc._records import DECISION_FIELDS, EFFORT_FIELDS, Estimation, Prediction, Reports, RunRecord, Series
+from dmpc._simulation.archive import Archive, TooLarge
 from dmpc._status import Status
 
 FORMAT = "dmpc.run"
@@ -27,9 +25,8 @@ VERSION = 1
 SIGNAL_KEYS = {"states": "x", "inputs": "u", "outputs": "outputs", "parameters": "parameters", "sensors": "readings"}
 
 _DECISION_KEYS = (*DECISION_FIELDS, "slack")
+_MAX_PARAMETER_SIZE = 100_000  # which the header does not state. No estimator could hold the covariance of more.
 _ZIP_SIGNATURE = b"PK\x03\x04"
-# What NumPy, zipfile, json and `_Reader` raise on a damaged file.
-_READ_ERRORS = (ValueError, TypeError, LookupError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
 def write_run(run: RunRecord, path: Path) -> None:
@@ -51,11 +48,14 @@ def read_run(path: Path) -> dict[str, Any]:
             raise not_a_run
         file.seek(0)
         try:
-            with np.load(file, allow_pickle=False) as archive:
-                version = int(archive["version"]) if str(archive.get("format")) == FORMAT else None
-                if version == VERSION:
-                    return _Reader(archive).run()
-        except _READ_ERRORS as error:
+            archive = Archive(file)
+            is_run = archive.holds_text("format", len(FORMAT)) and archive.text("format") == FORMAT
+            version = archive.whole_number("version") if is_run else None
+            if version == VERSION:
+                return _Reader(archive).run()
+        except TooLarge as error:
+            raise ValueError(f"{name} is damaged, or too large to load: {error}.") from None
+        except Exception as error:  # zipfile, NumPy and json raise many kinds between them
             raise ValueError(f"{name} is truncated or damaged ({error}); restore it, or save the run again.") from error
     if version is None or version < VERSION:
         raise not_a_run
@@ -128,87 +128,147 @@ class _Writer:
 
 
 class _Reader:
-    """The inverse of `_Writer`, method for method. It checks the arrays' shapes as it goes."""
+    """The inverse of `_Writer`, method for method. It goes through a file twice.
 
-    def __init__(self, arrays: Mapping[str, Any]) -> None:
-        self._arrays = arrays
-        self._header = json.loads(str(arrays["header"]))
+    The first pass checks every array's declared shape against the others', and unpacks none. Only then does `run`
+    read them, so that a small file which contradicts itself cannot take much memory.
+    """
+
+    def __init__(self, archive: Archive) -> None:
+        self._archive = archive
+        self._header = json.loads(archive.text("header"))
+        self._has_estimates = "estimate_solver" in self._header
+        self._check_run()
+
+    def _check_run(self) -> None:
+        expect = self._archive.expect
+        (samples,) = expect("t", None)
+        if not samples:
+            raise ValueError("t is empty")
+        for kind, key in SIGNAL_KEYS.items():
+            expect(key, samples - 1 if kind == "inputs" else samples, self._check_layout(kind))
+        expect("reference", samples, len(self._names("reference")))
+        expect("excess", samples)
+        expect("cause", samples - 1)
+        decisions = self._check_reports("", most=samples - 1)
+        for key in (*_DECISION_KEYS, "applied"):
+            expect(key, decisions)
+        expect("edges", range(len(self._names("agents")) ** 2 + 1), 2)
+        (plans,) = expect("plan_samples", range(decisions + 1))
+        if plans:
+            _, horizon, _ = expect("plan_u", plans, None, self._check_layout("inputs"))
+            expect("plan_x", plans, horizon + 1, self._check_layout("states"))
+        else:
+            expect("plan_u", 0)
+            expect("plan_x", 0)
+        if self._has_estimates:
+            self._check_estimates(samples)
+
+    def _check_estimates(self, most: int) -> None:
+        expect = self._archive.expect
+        samples = self._check_reports("estimate_", most)
+        states = self._check_layout("estimate_states")
+        expect("estimate_x", samples, states)
+        expect("estimate_by_sensor", samples, len(self._names("estimate_sensors")), states)
+        expect("estimate_disagreement", samples)
+        for k in range(len(self._names("estimate_parameters"))):
+            key = f"estimate_parameter_{k}"
+            is_scalar = len(self._archive.shape(key)) == 1
+            expect(key, samples, *([] if is_scalar else [range(_MAX_PARAMETER_SIZE)]))
+
+    def _check_reports(self, prefix: str, most: int) -> int:
+        """Returns the number of reports. The length of the residuals is checked once their counts have been read."""
+        expect = self._archive.expect
+        (count,) = expect(f"{prefix}status", range(most + 1))
+        for name in (*EFFORT_FIELDS, "message", "residual_counts"):
+            expect(prefix + name, count)
+        expect(f"{prefix}traffic", len(self._header[f"{prefix}links"]), 2)
+        expect(f"{prefix}residuals", None)
+        return count
+
+    def _check_layout(self, key: str) -> int:
+        """Returns the number of entries."""
+        sizes = [signal["size"] for signal in self._header[key]]
+        if not all(type(size) is int and size >= 0 for size in sizes):
+            raise ValueError(f"the sizes of the {key} are not whole numbers")
+        return self._archive.expect(f"{key}_bounds", 2, sum(sizes))[1]
 
     def run(self) -> dict[str, Any]:
-        t = self._numbers("t", None)
-        series = {}
-        for kind, key in SIGNAL_KEYS.items():
-            layout = self._layout(kind, kind)
-            rows = len(t) - 1 if kind == "inputs" else len(t)
-            series[kind] = Series(layout, self._numbers(key, rows, layout.size))
+        read = self._archive.numbers
         reports = self._reports("")
-        estimates = self._estimates() if "estimate_solver" in self._header else None
-        reference = self._numbers("reference", len(t), len(self._header["reference"]))
-        plans = zip(self._arrays["plan_samples"].tolist(), self._arrays["plan_x"], self._arrays["plan_u"], strict=True)
+        agents = self._names("agents")
+        samples = self._indices("plan_samples", len(reports["status"])).tolist()
+        plans = zip(samples, read("plan_x"), read("plan_u"), strict=True)
         return {
             **reports,
-            **{name: self._numbers(name, len(reports["status"])) for name in _DECISION_KEYS},
-            "t": t,
-            "reference": dict(zip(self._header["reference"], reference.T, strict=True)),
-            "excess": self._numbers("excess", len(t)),
+            **{name: read(name) for name in ("t", "excess", *_DECISION_KEYS)},
+            "reference": dict(zip(self._names("reference"), read("reference").T, strict=True)),
             "cause": self._texts("cause"),
             "applied": self._texts("applied"),
             "plans": {sample: Prediction(x, u) for sample, x, u in plans},
-            "estimates": estimates,
-            "interruption": self._header["interruption"],
-            "_series": series,
-            "_agents": self._header["agents"],
-            "_edges": self._numbers("edges", None, 2),
+            "estimates": self._estimates() if self._has_estimates else None,
+            "interruption": _text(self._header["interruption"]),
+            "_series": {kind: Series(self._layout(kind, kind), read(key)) for kind, key in SIGNAL_KEYS.items()},
+            "_agents": agents,
+            "_edges": self._indices("edges", len(agents)),
         }
 
     def _estimates(self) -> Estimation:
-        reports = self._reports("estimate_")
-        states = self._layout("estimate_states", "states")
-        samples = len(reports["status"])
-        sensors = self._header["estimate_sensors"]
+        read = self._archive.numbers
+        names = self._names("estimate_parameters")
         return Estimation(
-            **reports,
-            x=self._numbers("estimate_x", samples, states.size),
-            by_sensor=self._numbers("estimate_by_sensor", samples, len(sensors), states.size),
-            disagreement=self._numbers("estimate_disagreement", samples),
-            parameters={
-                name: self._arrays[f"estimate_parameter_{k}"]
-                for k, name in enumerate(self._header["estimate_parameters"])
-            },
-            _states=states,
-            _sensors=sensors,
+            **self._reports("estimate_"),
+            x=read("estimate_x"),
+            by_sensor=read("estimate_by_sensor"),
+            disagreement=read("estimate_disagreement"),
+            parameters={name: read(f"estimate_parameter_{k}") for k, name in enumerate(names)},
+            _states=self._layout("estimate_states", "states"),
+            _sensors=self._names("estimate_sensors"),
         )
 
     def _reports(self, prefix: str) -> dict[str, Any]:
-        status = [Status[name] for name in self._texts(f"{prefix}status")]
-        residual_ends = np.cumsum(self._numbers(f"{prefix}residual_counts", len(status)))
-        links = zip(self._header[f"{prefix}links"], self._arrays[f"{prefix}traffic"].tolist(), strict=True)
+        archive = self._archive
+        (total,) = archive.shape(f"{prefix}residuals")
+        counts = self._indices(f"{prefix}residual_counts", total + 1)
+        if counts.sum() != total:
+            raise ValueError(f"{prefix}residuals has {total} entries, where {counts.sum()} belong")
+        links = zip(self._header[f"{prefix}links"], archive.integers(f"{prefix}traffic").tolist(), strict=True)
         return {
-            **{name: self._numbers(prefix + name, len(status)) for name in EFFORT_FIELDS},
-            "solver": self._header[f"{prefix}solver"],
-            "status": status,
+            **{name: archive.numbers(prefix + name) for name in EFFORT_FIELDS},
+            "solver": _text(self._header[f"{prefix}solver"]),
+            "status": [Status[name] for name in self._texts(f"{prefix}status")],
             "message": self._texts(f"{prefix}message"),
-            "residuals": np.split(self._arrays[f"{prefix}residuals"], residual_ends)[:-1],
-            "traffic": {tuple(link): Link(*totals) for link, totals in links},
+            "residuals": np.split(archive.numbers(f"{prefix}residuals"), np.cumsum(counts))[:-1],
+            "traffic": {(_text(sender), _text(receiver)): Link(*totals) for (sender, receiver), totals in links},
         }
 
     def _layout(self, key: str, kind: str) -> Layout:
         described = self._header[key]
         edges = starts(np.array([signal["size"] for signal in described]))
-        lower, upper = self._numbers(f"{key}_bounds", 2, int(edges[-1]))
+        lower, upper = self._archive.numbers(f"{key}_bounds")
         signals = [
-            Signal(s["name"], s["owner"], None, s["size"], lower[start:stop], upper[start:stop], s["unit"])
-            for s, (start, stop) in zip(described, itertools.pairwise(edges), strict=True)
+            Signal(_text(s["name"]), _text(s["owner"]), None, s["size"], lower[a:b], upper[a:b], _text(s["unit"]))
+            for s, (a, b) in zip(described, itertools.pairwise(edges), strict=True)
         ]
         return Layout(signals, kind)
 
     def _texts(self, key: str) -> list[str]:
-        return [self._header[key][index] for index in self._arrays[key].tolist()]
+        distinct = self._names(key)
+        return [distinct[index] for index in self._indices(key, len(distinct)).tolist()]
 
-    def _numbers(self, key: str, *shape: int | None) -> Any:
-        """An array that must hold numbers and have this shape, in which None stands for any length."""
-        array = self._arrays[key]
-        fits = array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True))
-        if not fits or array.dtype.kind not in "iuf":
-            raise ValueError(f"{key} holds {array.dtype} of shape {array.shape}, where numbers of shape {shape} belong")
-        return array
+    def _names(self, key: str) -> list[str]:
+        if not isinstance(self._header[key], list):
+            raise ValueError(f"the header's {key} is not a list")
+        return [_text(name) for name in self._header[key]]
+
+    def _indices(self, key: str, count: int) -> Indices:
+        indices = self._archive.integers(key)
+        if ((indices < 0) | (indices >= count)).any():
+            raise ValueError(f"{key} has an entry outside the range from 0 to {count - 1}")
+        return indices
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"the header has {value!r:.40} where text belongs")
+    return value

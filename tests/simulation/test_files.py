@@ -3,9 +3,12 @@
 import csv
 import dataclasses
 import json
+import math
 import pickle
 import subprocess
 import sys
+import tracemalloc
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +73,12 @@ def test_a_file_from_the_first_release_opens():
         ({"format": "other"}, "not a saved run"),
         ({"x": np.zeros((2, 2))}, "damaged"),
         ({"header": "[]"}, "damaged"),
+        ({"header": "[" * 100_000}, "damaged"),
+        ({"version": np.inf}, "damaged"),
+        ({"status": np.full(6, -1)}, "damaged"),
+        ({"edges": [[0, 2]]}, "damaged"),
+        ({"cause": np.zeros(5, int)}, "damaged"),
+        ({"residuals": np.zeros(1)}, "damaged"),
         ({"t": np.array([print], dtype=object)}, "damaged"),
     ],
 )
@@ -88,6 +97,39 @@ def test_a_truncated_or_foreign_file_is_refused(content, named, tmp_path):
     (tmp_path / "run.npz").write_bytes(SAMPLE.read_bytes()[content] if isinstance(content, slice) else content)
     with pytest.raises(ValueError, match=named):
         dmpc.load(tmp_path / "run.npz")
+
+
+def test_any_array_that_is_too_large_is_refused_before_it_is_unpacked(tmp_path):
+    with np.load(SAMPLE) as file:
+        content = dict(file)
+    for key, array in content.items():
+        if array.ndim and array.size:  # it claims gigabytes, and the zip file's directory agrees
+            shape = (*array.shape[:-1], 10**9 // array[..., 0].size)
+        elif array.dtype.kind == "U":
+            shape, array = (), np.empty(0, "U500000000")
+        else:
+            continue
+        np.savez(tmp_path / "run.npz", **{name: value for name, value in content.items() if name != key})
+        with zipfile.ZipFile(tmp_path / "run.npz", "a") as file:
+            with file.open(f"{key}.npy", "w") as member:
+                np.lib.format.write_array_header_1_0(
+                    member, {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
+                )
+            file.getinfo(f"{key}.npy").file_size += math.prod(shape) * array.itemsize
+        with pytest.raises(ValueError, match=f"not a saved run|damaged .*{key}|belong"):
+            dmpc.load(tmp_path / "run.npz")
+
+
+def test_a_small_file_takes_little_memory(tmp_path):
+    with np.load(SAMPLE) as file:
+        np.savez_compressed(tmp_path / "run.npz", **dict(file) | {"t": np.zeros(2 * 10**6)})
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="damaged"):
+            dmpc.load(tmp_path / "run.npz")
+        assert tracemalloc.get_traced_memory()[1] < 10**6
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_failed_save_leaves_the_old_file(awkward_run, tmp_path, monkeypatch):
