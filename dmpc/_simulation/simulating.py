@@ -6,6 +6,7 @@ import numpy as np
 
 from dmpc._checks import listing, whole_number
 from dmpc._comms import Exchange, is_first_rank
+from dmpc._interrupts import interruptible
 from dmpc._model import Model, Network, OperatingPoint, model_of
 from dmpc._simulation.adapters import ControllerAdapter, EstimatorAdapter, FeedbackLawAdapter, checked_model
 from dmpc._simulation.loop import ClosedLoop, Scenario
@@ -127,7 +128,8 @@ def simulate(
         _check_each_input_is_set_once(model, controlled, open_loop_inputs)
     elif is_feedback_law:
         controller_adapter = FeedbackLawAdapter(controller, model, models.get("estimator"), open_loop_inputs)
-    loop = ClosedLoop(model, controller_adapter, estimator_adapter, scenario, steps, plans_every)
+    with interruptible():
+        loop = ClosedLoop(model, controller_adapter, estimator_adapter, scenario, steps, plans_every)
     for component in components.values():
         component.reset()
     return _run(loop, steps, is_root, progress)
@@ -147,7 +149,8 @@ def _run(loop: ClosedLoop, steps: int, is_root: bool, progress: bool | None) -> 
             "(at a prompt, sys.last_value.run)."
         )
         raise
-    return loop.record(is_root)
+    with interruptible():
+        return loop.record(is_root)
 
 
 def _read_disturbance(value: Any, model: Model, steps: int) -> Schedule:
