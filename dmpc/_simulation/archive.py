@@ -16,9 +16,9 @@ from dmpc._simulation.memory import MAX_RUN_BYTES
 # No run that `simulate` allows is larger. The factor is for the residuals, which its estimate leaves out.
 MAX_BYTES = 2 * MAX_RUN_BYTES
 # Text takes many times its size once it is parsed, so a long one may be only so much larger than it is in the file.
-# Deflate reaches 1030 on a repeated character, but stays near 100 on messages that differ only in a number.
+# Deflate reaches 1030 on a repeated character, but stays below 150 on messages that differ only in a number.
 LONG_TEXT_BYTES = 2**25
-MAX_TEXT_COMPRESSION = 150
+MAX_TEXT_COMPRESSION = 200
 
 Extent = int | range | None  # a length, the lengths that are allowed, or any
 
