@@ -17,6 +17,7 @@ class ScalingSettings:
     leeway: float = 300.0
     # A row that says this much less of a variable than its others could is heard only if they never speak.
     least_say: float = 1e-6
+    usual_bound: float = 0.8  # a quantile: above any roundings of zero, and below a few bounds that stand for none
 
 
 SETTINGS = ScalingSettings()
@@ -58,11 +59,16 @@ def _passed_on(matrix: sp.csr_array, sizes: Array, row_bounds: Array) -> Array:
     share = (value / max_at(row, value, len(row_bounds))[row]) ** 2
     own_say = share / max_at(column, share, len(sizes))[column]
 
+    # A bound that is tiny beside the usual ones is the rounding of a zero, and says nothing of sizes.
+    implied = np.nan_to_num(row_bounds / max_at(row, value, len(row_bounds)), posinf=0)
+    usual = np.quantile(implied[implied > 0], SETTINGS.usual_bound) if implied.any() else 1.0
+    bound_say = np.minimum(implied / usual, 1)
+
     least_say = SETTINGS.least_say
     for _ in range(SETTINGS.max_sweeps):
         is_known = sizes[column] < np.inf
         row_size = np.maximum(row_bounds, max_at(row, np.where(is_known, value * sizes[column], 0.0), len(row_bounds)))
-        row_say = np.maximum(row_bounds > 0, max_at(row, own_say * is_known, len(row_bounds)))
+        row_say = np.maximum(bound_say, max_at(row, own_say * is_known, len(row_bounds)))
         say = own_say * row_say[row] * (row_size[row] > 0)
         total_say = sum_at(column, say, len(sizes))
         is_found = (sizes == np.inf) & (total_say > least_say)

@@ -104,7 +104,7 @@ class OptimalityCheck:
         allowed = allowed_violation(own_size, np.append(scale, row_scale), size, tolerance)
         return self._exchange.max(or_infinite(largest((values - np.clip(values, lower, upper)) / allowed)))[0]
 
-    def gap(self, multipliers: Array, scale: Array, size: IterateSize) -> Gap:
+    def gap(self, multipliers: Array, scale: Array, size: IterateSize, *, is_proof: bool = False) -> Gap:
         """A round and two reductions: how far the cost at w is from the least of the Lagrangian, for any multipliers.
 
         With g the Lagrangian's gradient, h the Hessian's diagonal, and b the bound that each multiplier y acts on::
@@ -113,6 +113,9 @@ class OptimalityCheck:
 
         Each move d keeps within the variable's bounds. One with a linear cost may go all the way to its bound. Any
         other could gain without end from the least error in y, so it moves by the size of the answer at the most.
+
+        That size rests on the scaling, which may be wrong. So where the terms of g do not cancel, a variable that has
+        a cost may move by a unit of the user's as well; and so may any variable, if this `is_proof` of infeasibility.
         """
         vectors = self._vectors
         w = self._variables
@@ -120,13 +123,14 @@ class OptimalityCheck:
         bound = np.where(y > 0, vectors.row_upper, np.where(y < 0, vectors.row_lower, 0.0))
         complementarity = np.abs(y * (self.row_values - bound)).sum()
 
-        cost_slope, gradient, curvature = self._derivatives(y)
+        cost_slope, gradient, terms, curvature = self._derivatives(y)
         room = np.where(gradient > 0, w - vectors.lower, vectors.upper - w).clip(0)
         answer_size = size.reference * scale
-        reach = np.where(
-            (cost_slope != 0) & (room < np.inf), room, np.minimum(room, np.maximum(np.abs(w), answer_size))
-        )
         slope = np.abs(gradient)
+        is_paid_for = cost_slope != 0
+        unit_move = (slope / (terms + TINY)) ** 2 * (is_paid_for | is_proof)
+        reach = np.minimum(room, np.max([np.abs(w), answer_size, unit_move], axis=0))
+        reach = np.where(is_paid_for & (room < np.inf), room, reach)
         move = np.fmin(reach, np.divide(slope, curvature, out=np.full(len(w), np.inf), where=curvature > 0))
         gain = move @ (slope - curvature * move / 2)
 
@@ -139,8 +143,8 @@ class OptimalityCheck:
             value = 0.0
         return Gap(value, SETTINGS.cost_rounding * largest_term, least_cost)
 
-    def _derivatives(self, y: Array) -> tuple[Array, Array, Array]:
-        """For each variable: the slope of the cost, that of the Lagrangian, and the curvature."""
+    def _derivatives(self, y: Array) -> Array:
+        """For each variable: the slope of the cost, that of the Lagrangian and its terms' size, and the curvature."""
         structure = self._structure
         count = len(self._columns)
         hessian, jacobian, _ = self._matrices
@@ -149,8 +153,9 @@ class OptimalityCheck:
         curvature = sum_at(row, hessian * (row == column), count)
         row, column = structure.jacobian
         gradient = cost_slope + sum_at(column, jacobian * y[row], count)
+        terms = np.abs(cost_slope) + sum_at(column, np.abs(jacobian * y[row]), count)
 
-        by_column = np.column_stack([cost_slope, gradient, curvature])
+        by_column = np.column_stack([cost_slope, gradient, terms, curvature])
         totals = by_column[: structure.size].copy()
         np.add.at(totals, self._ghosts.source, self._ghosts.route.forward(by_column[structure.size :]))
-        return totals[:, 0], totals[:, 1], totals[:, 2]
+        return totals.T

@@ -120,7 +120,7 @@ class FeasibilityProblem:
         """What a result shows, and the violation that the tolerance allows each of this group's slacks."""
         shooting = self._solver.shooting
         with self._exchange.reliably():
-            check, gap, cost = self._solver.optimality(result)
+            check, gap, cost = self._solver.optimality(result, is_proof=True)
         own_size = self._solver.constraint_sizes(check)[shooting.constraint[self._slack_rows]]
         scale = result.scales.variables[self._slack]
         allowed = allowed_violation(own_size, scale, result.size, start.tolerance)

@@ -170,7 +170,7 @@ class OCPSolver:
         with self.shooting.exchange.reliably():
             return self._dual_bound(result.solved, result.nlp, self._nlp.vectors)
 
-    def optimality(self, result: OCPResult) -> Optimality:
+    def optimality(self, result: OCPResult, *, is_proof: bool = False) -> Optimality:
         """For the latest result, from the problem's own data. Call it in `exchange.reliably()`.
 
         SQP's last linearisation serves for a nonlinear problem, with the multipliers that it gave.
@@ -188,7 +188,8 @@ class OCPSolver:
         point = shooting.trajectory(self._nlp.parameters, variables)
         shooting.columns.ghosts.update(point.flat)
         cost = shooting.exchange.sum(or_infinite(shooting.cost(point)[0]))[0]
-        return Optimality(check, check.gap(multipliers, result.scales.variables[shooting.variable], result.size), cost)
+        scale = result.scales.variables[shooting.variable]
+        return Optimality(check, check.gap(multipliers, scale, result.size, is_proof=is_proof), cost)
 
     def constraint_sizes(self, check: OptimalityCheck) -> Array:
         """For each of this group's constraints, its own size at the stage where that is largest."""

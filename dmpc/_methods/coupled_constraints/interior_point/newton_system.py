@@ -23,9 +23,7 @@ class NewtonSettings:
     # Refinement ends at this relative residual, which is far below what one Newton step gains.
     tolerance: float = 1e-10
     # It also ends after this many steps. Each removes one direction in which the regularisation matters.
-    max_refinements: int = 8
-    # Or when a step leaves more than this fraction of the residual, which is then rounding or has no solution.
-    stagnation: float = 0.9
+    max_refinements: int = 20
 
 
 SETTINGS = NewtonSettings()
@@ -106,10 +104,10 @@ class NewtonSystem:
         """The factor is regularised, so it serves to precondition the generalised conjugate residual method (GCR)."""
         exchange = self._group.exchange
         solution = np.zeros(len(rhs))
-        weights = np.maximum(np.abs(self._diagonal), 1.0) ** -0.5
+        weights = np.maximum(np.abs(self._diagonal), 1.0) ** -0.5  # or the rows of inactive bounds would be all it saw
         residual = weights * rhs
         directions, images = np.empty((2, SETTINGS.max_refinements, len(rhs)))
-        first = last = exchange.sum(residual @ residual)[0]
+        first = exchange.sum(residual @ residual)[0]
         for k in range(SETTINGS.max_refinements):
             direction = self._apply_factor(residual / weights)
             image = weights * self._product(direction)
@@ -124,10 +122,8 @@ class NewtonSystem:
             solution += gain / squared_length * direction
             residual = residual - gain / squared_length * image
 
-            squared = exchange.sum(residual @ residual)[0]
-            if squared <= SETTINGS.tolerance**2 * first or (k and squared > SETTINGS.stagnation**2 * last):
+            if exchange.sum(residual @ residual)[0] <= SETTINGS.tolerance**2 * first:
                 break
-            last = squared
         return solution
 
     def _product(self, vector: Array) -> Array:

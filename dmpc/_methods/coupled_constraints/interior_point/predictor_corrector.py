@@ -18,18 +18,22 @@ FIXED = 1e30  # as a diagonal entry, it holds a variable still or leaves a row o
 class PredictorCorrectorSettings:
     # Of the way to the boundary that a step may go. At one a slack could reach zero; less slows the last steps.
     fraction_to_boundary: float = 0.99
-    # On the whole diagonal, so that dependent equalities and free directions have a Newton step. It is centred on
-    # the iterate, and so does not bias the answer.
-    proximal_weight: float = 1e-15
+    # Proximal weights on the variables and on the multipliers. They are centred on the iterate, so they do not bias the
+    # answer. The first keeps a step finite where nothing has a cost or a bound; the second, where rows are dependent.
+    primal_prox: float = 1e-10
+    dual_prox: float = 1e-15
+    # The cost is weighted so that the multipliers are as large as the variables, but to no more than this curvature.
+    # Beyond it, the rows of weighted variables would be lost in the rounding of the others'.
+    most_curvature: float = 1e4
+    # The first mu, as a multiple of its estimate. Too large a one costs an iteration for each factor of a hundred,
+    # while one below the answer's multipliers gives nothing but short steps.
+    first_mu: float = 1e4
     # The first slacks are at least this fraction of the largest variable, so that rounding is far below them.
     least_first_slack: float = 1e-6
     # The method has gone as far as it can once this many steps have not lowered the residual by `progress`. Hard
     # problems take a few short steps in a row, and an infeasible one takes nothing else.
     patience: int = 12
     progress: float = 0.9
-    first_mu: float = 1.0
-    most_curvature: float = 1e2
-    primal_prox: float = 1e-10
 
 
 SETTINGS = PredictorCorrectorSettings()
@@ -39,7 +43,7 @@ class Point(NamedTuple):
     """An iterate, or a step."""
 
     z: Array
-    y: Array  # a Lagrange multiplier for each entry of v = [z; C z; G z]
+    y: Array  # for each entry of v = [z; C z; G z] that is an equality, its Lagrange multiplier
     s: Array  # a slack for each inequality
     nu: Array  # and its multiplier
 
@@ -142,7 +146,6 @@ class PredictorCorrector(Iteration[DistributedQP]):
         solution = self._system.solve(rhs)
         dz = solution[: rows.start] * ~bounds.is_fixed
         dy = solution / self._cost_weight
-        dy[: rows.start] = offset[: rows.start] + curvature[: rows.start] * dz
 
         dv = np.append(dz, ((dy - offset) * compliance)[rows])
         ds = -residuals.inequality - bounds.sign * dv[bounds.index]
@@ -153,10 +156,10 @@ class PredictorCorrector(Iteration[DistributedQP]):
         is_equality = self._bounds.is_equality
         rows = self._rows
         weighted = self._cost_weight * curvature
-        diagonal = np.where(is_equality, FIXED, weighted)
+        diagonal = np.where(is_equality, FIXED, weighted) + SETTINGS.primal_prox
         diagonal[rows] = np.where(is_equality[rows], 0.0, np.where(weighted[rows] > 0, 1 / weighted[rows], FIXED))
-        diagonal[: rows.start] += SETTINGS.primal_prox
-        self._system.factorise(self._cost_weight, diagonal + SETTINGS.proximal_weight)
+        diagonal[rows] += SETTINGS.dual_prox
+        self._system.factorise(self._cost_weight, diagonal)
 
     def _longest_step(self, point: Point, step: Point) -> float:
         """One reduction: the fraction of the step at which a slack or its multiplier reaches zero."""
@@ -197,8 +200,7 @@ class PredictorCorrector(Iteration[DistributedQP]):
         mu = SETTINGS.first_mu * max(stretch * np.exp(log_slacks / max(count, 1)), gain / max(count, 1))
         nu = mu / s
 
-        y[: rows.start] = 0.0
-        return Point(z, np.where(bounds.is_equality, y, bounds.total(bounds.sign * nu)), s, nu)
+        return Point(z, y, s, nu)
 
     def _review(self, point: Point) -> None:
         """Two rounds and a reduction: find the residuals of a new point, and keep it if it is the best so far."""
@@ -206,6 +208,7 @@ class PredictorCorrector(Iteration[DistributedQP]):
         bounds = self._bounds
         rows = self._rows
         z, y, s, nu = point
+        y = np.where(bounds.is_equality, y, bounds.total(bounds.sign * nu))
         v = self._system.values(z)
         Hz = group.H @ z
         self._residuals = Residuals(
