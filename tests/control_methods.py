@@ -8,6 +8,7 @@ BY_ROWS = [
     "dual_interior_point",
     "dual_quasi_newton",
     "dual_subgradient",
+    "interior_point",
     "partial_inverse",
     "primal_subgradient",
     "proximal_multipliers",

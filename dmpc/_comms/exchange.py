@@ -39,6 +39,7 @@ class Exchange:
     """
 
     lossy = False  # whether messages can be lost or late
+    has_real_clock = True  # whether `clock` is `time.perf_counter`, and not a simulated one
     is_distributed = False  # whether there are other processes
     is_root = True  # whether this process reports progress and writes files
 

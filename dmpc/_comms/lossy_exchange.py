@@ -42,6 +42,7 @@ class LossyExchange(Exchange):
         self.retransmits = False  # true inside `reliably`
         self.resets = 0  # a route that sees this change discards its messages
         self._seconds_per_round = seconds_per_round
+        self.has_real_clock = seconds_per_round is None
         self._seed = seed
         self.reset()
 

@@ -86,7 +86,7 @@ class Driver:
         iteration = self.iteration
         qp = iteration.group
         qp.local_failure = None
-        qp.deadline = budget.deadline
+        qp.deadline = budget.deadline if qp.exchange.has_real_clock else math.inf
         threshold = best = best_at_last_check = math.inf
         count = 0
         with np.errstate(all="ignore"):

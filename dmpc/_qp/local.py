@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -159,8 +158,6 @@ class LocalQPs:
             self.bounds_moved = False
         batch.tolerance = _kernels.KKT_TOLERANCE * qp.local_tolerance_factor
         batch.deadline = qp.deadline
-        if qp.deadline < np.inf:  # the exchange's clock may be a simulated one
-            batch.deadline += time.perf_counter() - qp.exchange.clock()
         qp.last_solved = self
         return batch
 

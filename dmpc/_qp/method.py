@@ -20,7 +20,7 @@ class QP(Protocol):
     # Set, in place of raising, when an agent's own QP has no answer: the other groups must hear of it.
     local_failure: str | None
     local_tolerance_factor: float
-    deadline: float  # on the exchange's clock, at which the agents' own solves are cut short
+    deadline: float  # on `time.perf_counter`, at which the agents' own solves are cut short
     is_cut_short: bool  # set when one is
 
     def set_matrices(self, matrices: Any) -> None: ...

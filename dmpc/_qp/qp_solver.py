@@ -117,7 +117,8 @@ class QPSolver(Generic[QPType]):
                 self._driver.start()
                 self._is_started = True
             self._unscaled = None
-            pause_at = self._reserve.patience(budget) if self._driver is self._first_driver else math.inf
+            may_escalate = self._driver is self._first_driver and tolerance > 0
+            pause_at = self._reserve.patience(budget) if may_escalate else math.inf
             termination = self._driver.run(budget, tolerance, callback, stop_on_stall, pause_at)
             self._residual = budget.residuals[-1]
             if termination is Termination.IN_PROGRESS and not self._reserve.would_pay(budget):
@@ -125,7 +126,7 @@ class QPSolver(Generic[QPType]):
             if termination is Termination.SMALL_RESIDUAL:
                 self._qp.complete_multipliers(self._iteration.z, self._iteration.prices)
             result = self.result(termination)
-            if termination not in _STUCK_OR_SLOW or not self.escalate(budget):
+            if not (may_escalate and termination in _STUCK_OR_SLOW and self.escalate(budget)):
                 break
             first_result = result
 

@@ -52,7 +52,7 @@ class ScaledQP:
         The agents' own QPs are solved to this fraction of the usual tolerance.
     last_solved : LocalSolution or None
     deadline, is_cut_short
-        When the agents' own solves must end, on the exchange's clock; and whether one had to end unfinished.
+        When the agents' own solves must end, on `time.perf_counter`; and whether one had to end unfinished.
     """
 
     # As they were last given, in the user's units.

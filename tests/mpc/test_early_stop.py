@@ -25,7 +25,7 @@ def named(problem_class):
     ]
 
 
-CONSTRAINT_METHODS = named(ProblemClass.COUPLED_CONSTRAINTS)
+CONSTRAINT_METHODS = [*named(ProblemClass.COUPLED_CONSTRAINTS), "interior_point"]
 COST_METHODS = named(ProblemClass.COUPLED_COST)
 
 

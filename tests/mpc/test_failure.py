@@ -93,7 +93,7 @@ def test_a_baseline_survives_its_own_infeasibility():
 
 
 def test_a_shortfall_that_cannot_be_proved_in_time_is_still_reported(monkeypatch):
-    never_certain = replace(FEASIBILITY, certainty=0.0, tolerance=0.0)
+    never_certain = replace(FEASIBILITY, proved=-1.0)
     monkeypatch.setattr("dmpc._methods.feasibility.FEASIBILITY", never_certain)
     monkeypatch.setattr("dmpc._shooting.feasibility.FEASIBILITY", never_certain)
     monkeypatch.setattr(dmpc.solvers.ADMM, "iteration_cap", 200)

@@ -26,8 +26,8 @@ def test_slacks_equal_to_the_violations_make_a_plan_feasible_at_their_squares():
     assert_array_equal(elastic.inverse(stretched).values, plan.values)
 
     penalty = (np.sum((over_supply / 2) ** 2) + np.sum((past_bound / 5) ** 2)) / 2
-    penalised = elastic.penalised(0.1, np.array([2.0, 5]))
-    assert cost(penalised, stretched) == pytest.approx(penalty + 0.1 * cost(OCP, plan))
+    penalised = elastic.penalised(np.array([2.0, 5]))
+    assert cost(penalised, stretched) == pytest.approx(penalty)
 
 
 def test_input_limits_and_soft_constraints_do_not_stretch():

@@ -52,7 +52,7 @@ USES = {
     "coupled_cost_obstacle": lambda ocp, net: coupled_cost_obstacle(ocp),
     "StateSplitting": lambda ocp, net: StateSplitting(ocp, Exchange("ab")).updated(ocp),
     "Decentralised": lambda ocp, net: Decentralisation(ocp, keeps_shared_constraints=True),
-    "Elastic": lambda ocp, net: Elastic(ocp).penalised(0.5, np.ones(2)),
+    "Elastic": lambda ocp, net: Elastic(ocp).penalised(np.ones(2)),
     "keeping_constraints": lambda ocp, net: ocp.keeping_constraints(np.array([4, 0, 0, 5])),
     "MultipleShooting": lambda ocp, net: MultipleShooting(ocp, Exchange("ab")).updated(ocp),
 }

@@ -69,9 +69,9 @@ def test_why_and_when_the_loop_ends(residuals, options, termination, used):
     assert run(residuals, **options) == (termination, used)
 
 
-def test_a_slow_method_needs_a_smaller_residual():
-    assert run([1] * 99 + [9e-7]) == (Termination.SMALL_RESIDUAL, 100)
-    assert run([1] * 299 + [9e-7, 4e-7, 3e-7]) == (Termination.SMALL_RESIDUAL, 302)
+def test_the_stopping_test_does_not_depend_on_the_count_of_iterations():
+    for count in (1, 100, 900):
+        assert run([1] * (count - 1) + [9e-7]) == (Termination.SMALL_RESIDUAL, count)
 
 
 def test_the_deadline_is_kept_to_within_an_iteration():

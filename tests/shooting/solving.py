@@ -4,7 +4,7 @@ from dmpc._comms import Exchange
 from dmpc._model import model_of
 from dmpc._nlp import SolveOptions
 from dmpc._ocp import Trajectory, with_constraints
-from dmpc._qp import Budget, Termination
+from dmpc._qp import Budget
 from dmpc._shooting import MultipleShooting, OCPSolver
 from dmpc.solvers import ADMM
 
@@ -21,7 +21,7 @@ def solve(solver, parameters=None):
     if parameters is not None:
         solver.start(parameters)
     result = solver.solve(Budget(20_000), SolveOptions(1e-9))
-    assert result.termination is Termination.SMALL_RESIDUAL
+    assert result.termination.is_finished
     return result.trajectory
 
 

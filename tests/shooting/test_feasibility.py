@@ -8,7 +8,6 @@ from shooting.solving import solver_of
 
 from dmpc._model import model_of
 from dmpc._ocp import with_constraints
-from dmpc._qp import Termination
 from dmpc._shooting import FeasibilityProblem, FeasibilityStart
 from dmpc.solvers import ADMM, Central
 
@@ -22,7 +21,7 @@ def feasibility(method, constraints=lambda xs, us: None):
     solver = solver_of(ocp, method)
 
     def start(x0):
-        return FeasibilityStart(starting_at(ocp, x0), starting_at(ocp, x0).held(), solver.scales, math.inf)
+        return FeasibilityStart(starting_at(ocp, x0), starting_at(ocp, x0).held(), solver.scales, 1e-6, math.inf)
 
     return FeasibilityProblem(solver.shooting, method, starting_at(ocp, 0.0)), start
 
@@ -49,20 +48,15 @@ def test_a_shared_constraint_names_both_agents(method, power):
 @METHODS
 def test_the_least_violating_plan_is_otherwise_the_cheapest(method):
     problem, start = feasibility(method)
-    plan = problem.minimum_violation(start([1, 3.5]), cost_weight=1e-3).trajectory
-    assert_allclose(plan.u[:2, 1], -1, atol=1e-3)
-    assert_allclose(plan.u[:, 0], [-8 / 13, -3 / 13, -1 / 13], atol=1e-2)  # by the Riccati recursion
+    instance = start([1, 3.5])
+    plan = problem.cheapest(instance, problem.check(instance).bounds)
+    assert_allclose(plan.u[:2, 1], -1, atol=2e-3)
+    assert_allclose(plan.u[:, 0], [-8 / 13, -3 / 13, -1 / 13], atol=1e-6)  # by the Riccati recursion
 
 
-def test_a_search_aims_inside_the_constraints():
-    problem, start = feasibility(ADMM(), lambda xs, us: {"sum": xs[0] + xs[1] <= -1})
-    plan = problem.find_feasible(start([0.3, 0.3]), 0.1, lambda plan: False).trajectory
-    assert abs(plan.u).max() <= 1 + 1e-9
-    assert (0.6 + plan.u.sum(axis=1).cumsum()).max() < -1.05
-
-
-def test_a_search_ends_as_soon_as_its_plan_will_do():
-    problem, start = feasibility(ADMM(), lambda xs, us: {"sum": xs[0] + xs[1] <= -1})
-    result = problem.find_feasible(start([2, -1.1]), 0.1, lambda plan: plan.u[0].sum() <= -1.9)
-    assert result.termination is Termination.CALLBACK
-    assert result.trajectory.u[0].sum() <= -1.9
+@pytest.mark.parametrize(("excess", "is_infeasible"), [(-1e-9, False), (0, False), (1e-9, False), (1e-5, True)])
+def test_the_edge_of_feasibility_is_found_to_the_tolerance(excess, is_infeasible):
+    problem, start = feasibility(ADMM())
+    result = problem.check(start([0, 2 + excess]))
+    assert result.is_infeasible is is_infeasible
+    assert result.trajectory.x[1, 1] <= result.bounds.upper.max(where=result.bounds.upper < 2, initial=0) < 1 + 2e-5

@@ -147,7 +147,7 @@ def test_a_backoff_tightens_state_bounds_until_the_next_restart():
     solver.start(starting_at(ocp))
     inset = 0.02 * solver.scales.variables[2]
     for backoff, limit in [(0.02, 0.1 - inset), (100, 0.05), (0, 0.1)]:
-        solver.restart(backoff)
+        solver.restart(solver.backed_off(backoff) if backoff else None)
         expected = dense_optimum(x_max=np.array([np.inf, np.inf, limit]))
         assert np.abs(simulated(ocp, expected).x[1:, 2]).max() == pytest.approx(limit)
         assert_allclose(solve(solver).u, expected, atol=1e-6)
