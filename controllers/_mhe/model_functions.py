@@ -33,7 +33,10 @@ class ModelFunction:
         self._place[priors.columns] = np.arange(len(priors.columns))
         template = Template([0], expression, model.columns.symbols, ca.SX(0, 1), np.zeros((1, 0)))
         is_estimated = np.isin(np.arange(self._width), priors.columns)
-        self.function = BatchedFunction(template, is_estimated, expression.numel(), integrator, hessian=False)
+        # A difference gives a range at its sensor a slope, where the symbolic one is zero and would hide the reading.
+        self.function = BatchedFunction(
+            template, is_estimated, expression.numel(), integrator, hessian=False, finite_slopes=False
+        )
 
     def points(self, states: Array, known: Array) -> Array:
         """Rows of (x, u, p) from rows of the estimated vector and of (u, p). An estimate stands for any given value."""

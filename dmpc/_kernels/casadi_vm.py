@@ -33,6 +33,7 @@ class Op(IntEnum):
 
     INPUT, OUTPUT, CONST, ADD, SUB, MUL, DIV, NEG, SQ, TWICE, INV, SQRT, EXP, LOG = range(14)
     SIN, COS, TANH, POW, CONSTPOW, FMIN, FMAX, LT, LE, NOT, IF_ELSE_ZERO = range(14, 25)
+    EQ, FABS, SIGN = range(25, 28)
 
 
 _OPCODES = {getattr(ca, f"OP_{operation.name}"): operation for operation in Op}
@@ -157,6 +158,12 @@ def _apply(operation: int, a: float, b: float) -> float:
         return 1.0 if a < b else 0.0
     if operation == Op.LE:
         return 1.0 if a <= b else 0.0
+    if operation == Op.EQ:
+        return 1.0 if a == b else 0.0
+    if operation == Op.FABS:
+        return abs(a)
+    if operation == Op.SIGN:
+        return np.sign(a)
     if operation == Op.NOT:
         return 1.0 if a == 0 else 0.0
     if operation == Op.IF_ELSE_ZERO:

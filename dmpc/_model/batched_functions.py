@@ -1,14 +1,17 @@
 """The values and derivatives of a nonlinear expression, for many agents and stages in one call."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from dmpc._arrays import Array, Indices, Mask
+from dmpc._model.domain import Domain
 from dmpc._model.evaluator import Evaluator
 from dmpc._model.expression_templates import Template
 from dmpc._model.integrators import Integrator, MaxReduction, local_max
+from dmpc._model.singularities import with_finite_slopes
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,8 @@ class BatchedFunction:
 
     The value is the first `size` entries of the template's expression or, with an `integrator`, of the states after
     one sample. Derivatives are taken with respect to the `varying` arguments. Without `hessian`, only first
-    derivatives are built, and no argument counts as nonlinear.
+    derivatives are built, and no argument counts as nonlinear. Without `finite_slopes`, a root or a norm at zero has
+    no finite derivative, unless it is integrated.
 
     Attributes
     ----------
@@ -48,16 +52,29 @@ class BatchedFunction:
     _evaluate_derivatives: Evaluator
 
     def __init__(
-        self, template: Template, varying: Mask, size: int, integrator: Integrator | None, *, hessian: bool = True
+        self,
+        template: Template,
+        varying: Mask,
+        size: int,
+        integrator: Integrator | None,
+        *,
+        hessian: bool = True,
+        finite_slopes: bool = True,
     ) -> None:
         self.size = size
         self.integrator = integrator
         self._initial_scheme = None if integrator is None else integrator.scheme
-        self._expression = template.expression
         self._point = ca.vertcat(template.arguments, template.constant_symbols)
+        self._as_written = template.expression
+        self._expression = with_finite_slopes(self._as_written, self._point) if finite_slopes else self._as_written
         self._varying = np.flatnonzero(varying)
         self._wants_hessian = hessian
         self._build()
+
+    @cached_property
+    def domain(self) -> Domain:
+        """It is built on first use, since most solves never leave it."""
+        return Domain(self._as_written, self._point, is_integrated=self.integrator is not None)
 
     def values(self, points: Array) -> Array:
         """The value, with a row for each point."""
@@ -93,7 +110,10 @@ class BatchedFunction:
 
     def _build(self) -> None:
         """Differentiate the value under the present scheme, and prepare its evaluation."""
-        expression = self._expression if self.integrator is None else self.integrator.expression
+        expression = ca.SX(self._expression)
+        if self.integrator is not None:
+            integrated = self.integrator.continuous
+            expression[integrated, :] = self.integrator.expression[integrated, :]
         value = ca.densify(expression[: self.size])
         variables = self._point[self._varying.tolist(), :]
         multipliers = ca.SX.sym("y", self.size)
