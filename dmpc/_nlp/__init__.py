@@ -13,6 +13,7 @@ from dmpc._nlp.base import (
     NotFinite,
     SolveOptions,
     Step,
+    moved_inward,
     scaled_distance,
 )
 from dmpc._nlp.convex_qp import ConvexQP
@@ -21,6 +22,7 @@ from dmpc._nlp.globalisation import ArmijoBacktracking, MeritBacktracking, StepK
 from dmpc._nlp.hessian_projection import HessianProjection, diagonal_blocks, diagonal_dominance_margin
 from dmpc._nlp.ipopt import Ipopt, IpoptData
 from dmpc._nlp.regularisation import LevenbergMarquardt, LevenbergMarquardtSettings, NoRegularisation
+from dmpc._nlp.restarts import Restarts
 from dmpc._nlp.sqp import SQP, SQPSettings
 
 __all__ = [
@@ -40,6 +42,7 @@ __all__ = [
     "NoRegularisation",
     "NotFinite",
     "ResidualForcing",
+    "Restarts",
     "SQPSettings",
     "SolveOptions",
     "Step",
@@ -48,5 +51,6 @@ __all__ = [
     "ToleranceForcing",
     "diagonal_blocks",
     "diagonal_dominance_margin",
+    "moved_inward",
     "scaled_distance",
 ]

@@ -54,6 +54,10 @@ class Step(NamedTuple):
     # For a least-squares problem: the cost that the QP predicts at the target, and the step in whitened coordinates.
     predicted_cost: float = math.nan
     whitened: Array = np.zeros(0)
+    # Where they are known: the largest entry of the cost's scaled gradient at zero, and the largest of the step times
+    # the root of its variable's curvature, which is the Newton decrement in one variable.
+    gradient: float = 0.0
+    decrement: float = 0.0
 
     def at(self, alpha: float) -> Array:
         """The variables after this fraction of the step."""
@@ -172,3 +176,9 @@ def scaled_distance(exchange: Exchange, z: Array, variables: Array, scale: Array
     """One reduction: how far a QP's scaled iterate is from these variables, in the infinity norm."""
     size = len(variables)
     return exchange.max(or_infinite(largest(z[:size] - variables / scale[:size])))[0]
+
+
+def moved_inward(variables: Array, step: Array, lower: Array, upper: Array) -> Array:
+    """The variables after a step, of which the entries that would cross a bound are reversed."""
+    moved = variables + step
+    return np.clip(np.where((moved < lower) | (moved > upper), variables - step, moved), lower, upper)

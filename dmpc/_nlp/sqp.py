@@ -28,6 +28,12 @@ class SQPSettings:
     # The multipliers move at least this far toward the QP's. After a refused step the next Hessian would otherwise be
     # the same, and so would the next step.
     least_multiplier_step: float = 0.1
+    # A step below this fraction of the gradient, or of the first step, is rounding. The tolerance alone would never
+    # end a solve whose answer is zero, since it is relative to that.
+    rounding: float = 1e-13
+    # Beside the edge of a logarithm's domain the curvature is so great that steps are short however far the answer
+    # is. So this fraction of the Newton decrement counts as a length too. It does from 1e4 times the usual curvature.
+    decrement_weight: float = 1e-2
 
 
 class _Subproblem(NamedTuple):
@@ -70,6 +76,7 @@ class SQP(NLPSolver):
         self._subproblem: _Subproblem | None = None  # kept while its QP may still be solved further
         self._steps_taken = 0
         self._last_step: Step | None = None
+        self._first_length = 0.0
         self._alpha = 1.0
         self._residual = math.inf
 
@@ -78,6 +85,7 @@ class SQP(NLPSolver):
         self._iterate = self._iterate.completed(nlp.initial_guess)
         self._subproblem = None
         self._steps_taken = 0
+        self._first_length = 0.0
         self._last_step = None
         self._residual = math.inf
         self._regularisation.restart()
@@ -108,9 +116,9 @@ class SQP(NLPSolver):
                 return self._result(solution.termination, solution.failure)
 
             step = subproblem.approximation.step(solution)
-            step_residual = step.length * (1 + self._regularisation.damping)  # damping shortens the step
+            step_residual = self._step_residual(step)
             kind = StepKind.LAST if is_last or budget.is_spent else StepKind.ORDINARY
-            if self._forcing.is_negligible(step_residual, solution):
+            if self._forcing.is_negligible(step_residual, solution) or step_residual < self._rounding(step):
                 kind = StepKind.NEGLIGIBLE
 
             is_exact = self._forcing.is_exact(solution)
@@ -175,6 +183,14 @@ class SQP(NLPSolver):
                 if self._acceleration is not None:
                     self._acceleration.forget()
 
+    def _step_residual(self, step: Step) -> float:
+        undamped_length = step.length * (1 + self._regularisation.damping)
+        return max(undamped_length, self._settings.decrement_weight * step.decrement)
+
+    def _rounding(self, step: Step) -> float:
+        level = self._settings.rounding * max(step.gradient, self._first_length)
+        return level if level < math.inf else 0.0
+
     def _take(self, step: Step, alpha: float, z_start: Array, *, extrapolate: bool) -> None:
         variables = step.at(alpha)
         if self._acceleration is not None:
@@ -190,6 +206,7 @@ class SQP(NLPSolver):
 
         self._iterate = Iterate(self._nlp.project(variables), multipliers)
         self._subproblem = None
+        self._first_length = self._first_length or step.length
         self._steps_taken += 1
         self._last_step = step
         self._alpha = alpha

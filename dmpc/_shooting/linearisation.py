@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dmpc._arrays import Array, selector, sum_at
+from dmpc._arrays import Array, Indices, selector, sum_at
 from dmpc._nlp import HessianProjection
 from dmpc._ocp import Trajectory
 from dmpc._qp import Entries, QPMatrices, QPVectors
@@ -31,15 +31,18 @@ class Linearisation:
 
     def __init__(self, shooting: MultipleShooting, trajectory: Trajectory, multipliers: Array) -> None:
         self._shooting = shooting
+        self._trajectory = trajectory
         self.point: Array = trajectory.values.take(shooting.columns.ids)
         self.derivatives = []
         for term, sparsity in zip(shooting.terms, shooting.sparsity, strict=True):
-            weights = np.ones((len(term.ids), 1)) if term.is_cost else multipliers[term.rows]
-            values, jacobian, hessian = term.function.derivatives(term.points(trajectory), weights)
+            values, jacobian, hessian = term.function.derivatives(term.points(trajectory), term.weights(multipliers))
             self.derivatives.append(Derivatives(term, sparsity, values, jacobian.take(sparsity.jacobian_nz), hessian))
 
     def non_finite(self) -> str | None:
-        """Which of this group's equations has no finite value or derivative here, if any."""
+        """Which of this group's equations has no finite value or derivative here, if any; why; and the remedy.
+
+        The trajectory must not have changed since.
+        """
         for term, sparsity, values, jacobian, _ in self.derivatives:
             if not np.isfinite(values).all():
                 line, entry = np.argwhere(~np.isfinite(values))[0]
@@ -50,6 +53,15 @@ class Linearisation:
                 line, entry = divmod(sparsity.jacobian_nz[bad], len(entry_rows))
                 return f"the derivative of {self._describe(term, line, entry_rows[entry], jacobian[bad])}"
         return None
+
+    def undefined_lines(self) -> list[Indices]:
+        """For each term, the lines that have no finite value or derivative here."""
+        lines = []
+        for term, sparsity, values, jacobian, _ in self.derivatives:
+            is_undefined = np.count_nonzero(~np.isfinite(values), axis=1)
+            is_undefined[sparsity.jacobian_nz[~np.isfinite(jacobian)] // len(term.function.jacobian_pattern[0])] = 1
+            lines.append(np.flatnonzero(is_undefined))
+        return lines
 
     def replace_non_finite(self) -> None:
         """Put in stand-in values, where the point was only a guess."""
@@ -96,7 +108,8 @@ class Linearisation:
         what = "the cost"
         if not term.is_cost:
             what = f"the equation of {shooting.ocp.constraint_label(shooting.constraint[term.rows[line, entry]])}"
-        return f"{what} is {value} in agent {shooting.exchange.names[term.agent[line]]!r} at stage {term.stage[line]}"
+        where = f"in agent {shooting.exchange.names[term.agent[line]]!r} at stage {term.stage[line]}"
+        return f"{what} is {value} {where}: {term.function.domain.explain(term.points(self._trajectory)[line])}"
 
 
 def _mean_over_stages(found: Derivatives, values: Array) -> Array:
@@ -126,6 +139,13 @@ class QPBuilder:
         blocks = [(sparsity.block_columns, sparsity.in_block) for sparsity in shooting.sparsity]
         self._projection = HessianProjection(entries, quadratic, scale, blocks)
         self._diagonal = selector((entries.row == entries.column) & (entries.row < shooting.structure.size))
+        row, column = shooting.structure.hessian
+        self._whole_diagonal = np.flatnonzero((row == column) & (row < shooting.structure.size))
+
+    def diagonal(self, matrices: QPMatrices) -> Array:
+        """Of a QP's Hessian, in the group's own variables."""
+        rows = self._shooting.structure.hessian.row[self._whole_diagonal]
+        return sum_at(rows, matrices.hessian[self._whole_diagonal], len(self.scale))
 
     def build(self, linearisation: Linearisation, base: QPVectors, damping: float) -> tuple[QPMatrices, QPVectors]:
         """`base` has the vectors of the linear rows and the quadratic cost."""

@@ -9,15 +9,17 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from dmpc._arrays import Array, or_infinite
+from dmpc._arrays import Array, largest, or_infinite, scattered
 from dmpc._comms import Exchange
-from dmpc._nlp import IpoptData, Iterate, Merit, NotFinite, Step, scaled_distance
+from dmpc._nlp import IpoptData, Iterate, Merit, NLPResult, NotFinite, Step, moved_inward
 from dmpc._ocp import Trajectory
 from dmpc._qp import QPMatrices, QPResult, QPVectors, gather_reports
+from dmpc._shooting.domain_repair import DomainRepair
 from dmpc._shooting.linearisation import Linearisation, QPBuilder
 from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
 from dmpc._shooting.scaling import Scaler, Scales
 from dmpc._shooting.symbolic import symbolic_nlp
+from dmpc._shooting.symmetry import HiddenDescent
 
 
 class ShootingQP:
@@ -78,6 +80,8 @@ class ShootingApproximation(NamedTuple):
     vectors: QPVectors
     iterate: Iterate
     scale: Array
+    gradient: Array  # of the quadratic cost, at zero
+    curvature: Array  # the diagonal of the Hessian
     exchange: Exchange
 
     @property
@@ -85,8 +89,12 @@ class ShootingApproximation(NamedTuple):
         return self.iterate.variables
 
     def step(self, solution: QPResult) -> Step:
-        length = scaled_distance(self.exchange, solution.z, self.start, self.scale)
-        return Step(self.iterate, Iterate(solution.variables, solution.multipliers), length, solution)
+        size = len(self.start)
+        step = solution.z[:size] - self.start / self.scale
+        parts = step, self.gradient[:size] * self.scale, step * self.scale * np.sqrt(np.abs(self.curvature))
+        length, gradient, decrement = self.exchange.max(*(or_infinite(largest(part)) for part in parts))
+        target = Iterate(solution.variables, solution.multipliers)
+        return Step(self.iterate, target, length, solution, gradient=gradient, decrement=decrement)
 
 
 class ShootingNLP(ShootingQP):
@@ -100,11 +108,13 @@ class ShootingNLP(ShootingQP):
         self._trajectory = parameters.copy()
         self._variables: Array | None = None  # those that are in `_trajectory`
         self._builder: QPBuilder | None = None
+        self._column_scale: Array | None = None
 
     def matrices(self, damping: float = 0.0) -> QPMatrices:
         """Of the QP at the trajectory of the parameters itself, for the work that is done before any state is known."""
         linearisation = self._nominal_linearisation()
-        builder = self._new_builder(self._scales_at(linearisation))
+        self._scales_at(linearisation)
+        builder = QPBuilder(self.shooting, self._column_scales())
         return builder.build(linearisation, self.vectors, damping)[0]
 
     def calibrate(self, variables: Array, *, real_time: bool) -> None:
@@ -138,13 +148,30 @@ class ShootingNLP(ShootingQP):
 
     def approximate_qp(self, iterate: Iterate, damping: float) -> ShootingApproximation:
         linearisation = self._linearise(iterate)
-        scales = self._scales_at(linearisation)
+        self._scales_at(linearisation)
         is_first = self._builder is None
-        self._builder = self._builder or self._new_builder(scales)
+        self._builder = self._builder or QPBuilder(self.shooting, self._column_scales())
         matrices, vectors = self._builder.build(linearisation, self.vectors, damping)
         if not is_first:
             matrices = matrices._replace(scale=None)
-        return ShootingApproximation(matrices, vectors, iterate, self._builder.scale, self.exchange)
+        scale, curvature = self._builder.scale, self._builder.diagonal(matrices)
+        return ShootingApproximation(matrices, vectors, iterate, scale, self.vectors.linear, curvature, self.exchange)
+
+    def into_domain(self, variables: Array) -> Array:
+        return DomainRepair(self.shooting, self.bounds, self._at)(variables, self.initial_guess())
+
+    def hidden_descent(self, result: NLPResult) -> Array:
+        trajectory = self._at(result.iterate.variables)
+        return HiddenDescent(self.shooting, self.bounds, trajectory, result, self._column_scales()).signs()
+
+    def scattered_step(self) -> Array:
+        """Half of it is the same at every stage, since the way down from a saddle point is seldom jagged."""
+        shooting = self.shooting
+        pattern = (scattered(shooting.variable) + scattered(shooting.ids)) / 2
+        return pattern * self._column_scales()[: len(pattern)]
+
+    def moved(self, variables: Array, step: Array) -> Array:
+        return moved_inward(variables, step, self.bounds.lower, self.bounds.upper)
 
     @property
     def model_functions(self) -> Sequence[ca.Function]:
@@ -181,10 +208,12 @@ class ShootingNLP(ShootingQP):
         self._linearisation = linearisation
         return linearisation
 
-    def _new_builder(self, scales: Scales) -> QPBuilder:
-        """One round, in which each ghost learns the scale of its variable."""
-        shooting = self.shooting
-        by_entry = np.tile(scales.variables, len(self.parameters.values))
-        with self.exchange.reliably():
-            shooting.columns.ghosts.update(by_entry)
-        return QPBuilder(shooting, by_entry[shooting.columns.ids])
+    def _column_scales(self) -> Array:
+        """The first call takes one round, in which each ghost learns the scale of its variable."""
+        if self._column_scale is None:
+            shooting = self.shooting
+            by_entry = np.tile(self.nominal_scales().variables, len(self.parameters.values))
+            with self.exchange.reliably():
+                shooting.columns.ghosts.update(by_entry)
+            self._column_scale = by_entry[shooting.columns.ids]
+        return self._column_scale

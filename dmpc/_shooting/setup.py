@@ -14,6 +14,7 @@ from dmpc._nlp import (
     MeritBacktracking,
     NLPSolver,
     ResidualForcing,
+    Restarts,
     SubspaceAcceleration,
 )
 from dmpc._ocp import Reformulation, StateSplitting, Trajectory, coupled_cost_obstacle
@@ -57,7 +58,7 @@ def set_up(
     if is_central(solver) and not ocp.is_linear:
         form = _form(shooting, split=False)
         nlp = ShootingNLP(shooting, nominal, shooting.bounds(nominal), form.scaler, None)
-        return Setup(form, nlp, nlp.nominal_scales(), None, Ipopt(nlp), solver, "", preferred)
+        return Setup(form, nlp, nlp.nominal_scales(), None, Restarts(Ipopt(nlp)), solver, "", preferred)
 
     built: dict[DistributedQP, tuple[SolvedForm, ShootingQP]] = {}
 
@@ -90,10 +91,11 @@ def _make_nlp_solver(
     qp_solver.reset()
     if is_linear:
         return ConvexQP(qp_solver)
-    return SQP(
+    sqp = SQP(
         qp_solver,
         forcing=ResidualForcing(qp, qp_solver),
         regularisation=LevenbergMarquardt(damping),
         globalisation=MeritBacktracking(),
         acceleration=SubspaceAcceleration(qp),
     )
+    return Restarts(sqp)

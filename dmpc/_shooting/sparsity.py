@@ -50,6 +50,10 @@ class TermInstances(NamedTuple):
         """What the term's function takes, a row for each line."""
         return np.hstack([trajectory.values.take(self.ids), self.constants])
 
+    def weights(self, multipliers: Array) -> Array:
+        """Of each line's values in the Lagrangian, from the multipliers of all rows."""
+        return np.ones((len(self.ids), 1)) if self.is_cost else multipliers[self.rows]
+
     def values(self, trajectory: Trajectory) -> Array:
         return self.function.values(self.points(trajectory))
 
