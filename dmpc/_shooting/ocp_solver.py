@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,6 @@ from dmpc._ocp import OCP, Trajectory
 from dmpc._qp import Budget, Gap, IterateSize, OptimalityCheck, Solver, Successors, Termination
 from dmpc._shooting.duality_gap import DualBound
 from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
-from dmpc._shooting.nlp import ShootingNLP
 from dmpc._shooting.scaling import Scales
 from dmpc._shooting.setup import set_up
 
@@ -177,13 +176,13 @@ class OCPSolver:
         """
         shooting = self._form.shooting
         variables, multipliers = result.nlp.iterate
-        if self._qp is None:
-            matrices, vectors = cast(ShootingNLP, self._nlp).approximate_qp(result.nlp.iterate, 0.0)[:2]
-            check = OptimalityCheck(shooting.structure, self._ghosts, matrices, vectors, variables)
+        step = result.nlp.step
+        if step is not None and step.qp is not None:
+            variables, multipliers = step.start.variables, step.target.multipliers
+            matrices, vectors = step.qp
         else:
-            if (step := result.nlp.step) is not None:
-                variables, multipliers = step.start.variables, step.target.multipliers
-            check = self._qp.optimality_check(variables)
+            matrices, vectors = self._nlp.qp_at(result.nlp.iterate)
+        check = OptimalityCheck(shooting.structure, self._ghosts, matrices, vectors, variables)
 
         point = shooting.trajectory(self._nlp.parameters, variables)
         shooting.columns.ghosts.update(point.flat)
@@ -277,7 +276,7 @@ class OCPSolver:
 
     @cached_property
     def _ghosts(self) -> Halo:
-        return self.shooting.structure.ghost_halo(self.shooting.exchange)
+        return self.shooting.structure.ghost_halo(self.shooting.exchange) if self._qp is None else self._qp.ghosts
 
     def _rescale(self) -> None:
         """Give the solvers new scales and matrices, from the nominal trajectory."""

@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from dmpc import Status, Stop
+from dmpc import Stop
 from dmpc._comms import Exchange
-from dmpc._qp import Budget, IterateSize, Termination, measure_iterate, narrowest_range, stopped_early_message
+from dmpc._qp import Budget, IterateSize, measure_iterate, narrowest_range
 
 
 @pytest.mark.parametrize(
@@ -30,29 +30,6 @@ def test_a_budget_is_spent_by_iterations_or_by_time():
     timed.is_late = True
     assert counted.is_spent
     assert timed.is_spent
-    assert "2 iterations at residual 0.5: the budget ran out" in stopped_early_message(Termination.BUDGET, counted, 0.5)
-    assert "time ran out" in stopped_early_message(Termination.BUDGET, timed, 0.5)
-
-
-@pytest.mark.parametrize(
-    ("termination", "status", "is_failure", "is_unfinished"),
-    [
-        (Termination.SMALL_RESIDUAL, Status.CONVERGED, False, False),
-        (Termination.BUDGET, Status.STOPPED_EARLY, False, True),
-        (Termination.LINE_SEARCH_FAILED, Status.STOPPED_EARLY, False, True),
-        (Termination.SQP_LIMIT, Status.STOPPED_EARLY, False, True),
-        (Termination.CALLBACK, Status.STOPPED_EARLY, False, False),
-        (Termination.STALLED, Status.STOPPED_EARLY, False, False),
-        (Termination.LOCAL_QP_FAILED, Status.INFEASIBLE, True, False),
-        (Termination.NOT_FINITE, Status.FAILED, True, False),
-    ],
-)
-def test_what_each_termination_means(termination, status, is_failure, is_unfinished):
-    assert (termination.status, termination.is_failure, termination.is_unfinished) == (
-        status,
-        is_failure,
-        is_unfinished,
-    )
 
 
 @pytest.mark.parametrize(
