@@ -119,9 +119,10 @@ class Scaler:
         unit = 1.0 if ocp.cost.has_linear_terms or not dearest else max(1 / dearest, 1.0)
         half_range, guess = unit * half_range, unit * guess
 
-        least_size = sizes / (SETTINGS.relative_state_size * max(answer_size, 1.0))
-        least_size = np.maximum(least_size, own_share * np.minimum(guess, unit))
-        least_size[self._is_input] = np.where(by_weight < np.inf, half_range, guess)[self._is_input]
+        # Inputs start from their ranges, and states with weights of their own from a unit of the user's.
+        natural = own_share * np.minimum(guess, unit)
+        natural[self._is_input] = np.where(by_weight < np.inf, half_range, guess)[self._is_input]
+        least_size = np.minimum(sizes / (SETTINGS.relative_state_size * max(answer_size, 1.0)), half_range)
         share = np.maximum(own_share, self._is_input)
         leeway = SETTINGS.own_weight_leeway * share + SETTINGS.inherited_weight_leeway * (1 - share)
 
@@ -132,9 +133,9 @@ class Scaler:
             driven = np.sqrt(sum_at(self._driven, gains * self._reads.scatter(scale**2), ocp.width))
             return np.minimum(driven, half_range)
 
-        natural = self._settled(np.minimum(least_size, half_range), passed_on, by_weight / leeway)
-        is_undriven = (natural == 0) & self._is_state
-        natural = self._settled(np.where(is_undriven, guess, natural), passed_on, by_weight / leeway)
+        natural = self._settled(natural, passed_on, by_weight / leeway)
+        natural = np.maximum(np.where((natural == 0) & self._is_state, guess, natural), least_size)
+        natural = self._settled(natural, passed_on, by_weight / leeway)
         scale = tempered_scale(by_weight, natural, leeway)
         return np.where(self._is_own & (scale > 0), scale, 1.0)
 

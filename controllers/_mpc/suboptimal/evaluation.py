@@ -82,7 +82,7 @@ class PlanEvaluator:
             return self._evaluate(trajectory)
 
     def as_solved(self, trajectory: Trajectory, size: IterateSize, tolerance: float) -> tuple[EvaluatedPlan, float]:
-        """A solver's trajectory with its own states, and its worst defect as a multiple of what the tolerance allows."""
+        """A solver's trajectory with its own states, and its worst defect in multiples of what is allowed."""
         exchange = self.shooting.exchange
         trajectory = trajectory.copy()
         self._rollout.saturate(trajectory)

@@ -218,9 +218,10 @@ class SuboptimalPolicy(Policy):
             agent = self._exchange.names[ocp.variables.agent[state]]
             what = f"the equation of {ocp.variable_label(state)} is {states[stage, state]}"
             what += f" in agent {agent!r} at stage {stage - 1}"
+        remedy = "Allow more iterations or linearisations."
         return Failure(
             Status.FAILED,
-            f"Failed: under the inputs of an unfinished solve, {what}. Allow more iterations or linearisations.",
+            f"Failed: under the inputs of an unfinished solve, {what}. {remedy}",
         )
 
     def _solver_parameters(self, parameters: Trajectory) -> Trajectory:

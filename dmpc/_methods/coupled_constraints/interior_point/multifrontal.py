@@ -1,5 +1,6 @@
 """The Cholesky factorisation of a sum of the agents' dense blocks, by messages along a spanning tree."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +65,7 @@ class MultifrontalCholesky:
         matrix_places, vector_places = slice(0, self._entries), slice(0, self._terms)
         edges = np.searchsorted(tree.height[own], np.arange(tree.height.max() + 2)).tolist()
         self._levels = []
-        for begin, end in zip(edges, edges[1:], strict=False):
+        for begin, end in pairwise(edges):
             matrices = _Transfer(exchange, own[begin:end], tree.parent, _triangle_size(passed_on), matrix_places)
             vectors = _Transfer(exchange, own[begin:end], tree.parent, passed_on, vector_places)
             matrix_places = slice(matrices.sent.stop, matrices.received.stop)
