@@ -10,9 +10,11 @@ from dmpc._model.model import Model, model_of
 from dmpc._model.network import Network, Subsystem
 from dmpc._model.operating_point import OperatingPoint, steady_state
 from dmpc._model.pickling import HoldsSymbols, Pickled
+from dmpc._model.reach import integrated_states
 from dmpc._model.signals import Layout, Signal, as_table, hold_last, is_named, weight_matrix
 from dmpc._model.split import split_system
 from dmpc._model.structure import affine, affine_equations, linear_dynamics, linear_steps, quadratic
+from dmpc._model.zero_order_hold import sampled
 
 __all__ = [
     "BatchedFunction",
@@ -31,6 +33,7 @@ __all__ = [
     "affine_equations",
     "as_table",
     "hold_last",
+    "integrated_states",
     "is_named",
     "linear_dynamics",
     "linear_network",
@@ -38,6 +41,7 @@ __all__ = [
     "linearise",
     "model_of",
     "quadratic",
+    "sampled",
     "split_system",
     "steady_state",
     "templates",

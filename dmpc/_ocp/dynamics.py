@@ -1,11 +1,13 @@
 """The beginning of every OCP: a model's signals as stage variables, its dynamics, and its limits on inputs' change."""
 
+import math
+
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from dmpc._arrays import Indices, starts
-from dmpc._model import Model, affine_equations, linear_steps
+from dmpc._arrays import Array, starts
+from dmpc._model import Model, affine_equations, integrated_states, linear_steps
 from dmpc._ocp.cost import QuadraticCost
 from dmpc._ocp.nonlinear_terms import AgentExpression, nonlinear_terms
 from dmpc._ocp.ocp import OCP
@@ -33,9 +35,7 @@ def dynamics_of(model: Model, horizon: int, *, disturbed: bool = False) -> OCP:
     entry = np.where(sizes[name] > 1, np.arange(len(name)) - starts(sizes)[name], NONE)
 
     expressions = _nonlinear_dynamics(model, horizon)
-    is_linear = np.ones(len(model.agents), dtype=bool)
-    is_linear[[expression.agent for expression in expressions]] = False
-    matrix, constant = linear_steps(model, is_linear, model.discretisation.whole)
+    matrix, constant = _linear_dynamics(model, [expression.agent for expression in expressions])
     x = indices_of(slices.x)
     constraints = StageConstraints.of(
         len(x),
@@ -109,35 +109,45 @@ def _with_rate_limits(ocp: OCP, model: Model) -> OCP:
     return ocp.with_constraints(constraints, Coefficients.difference(u, u, other_shift=-1))
 
 
+def _linear_dynamics(model: Model, nonlinear_agents: list[int]) -> tuple[sp.csr_array, Array]:
+    """The rows of all but these agents. Those of them whose own equations are affine may be within another's reach."""
+    is_affine = np.array([found is not None for found in affine_equations(model)])
+    is_kept = ~np.isin(model.owners(model.states), nonlinear_agents)
+    matrix, constant = linear_steps(model, is_affine & is_kept.any(), model.discretisation.whole)
+    if nonlinear_agents:
+        matrix = sp.csr_array(sp.diags_array(is_kept * 1.0) @ matrix)
+    return matrix, constant * is_kept
+
+
 def _nonlinear_dynamics(model: Model, horizon: int) -> list[AgentExpression]:
-    agents = [agent for agent, found in enumerate(affine_equations(model)) if found is None]
-    if agents and model.discretisation.whole and model.continuous.any():
-        return _whole_dynamics(model, horizon, agents)
-    return [
-        _agent_dynamics(model, horizon, agent, model.equations[agent], _states_of(model, agent)) for agent in agents
-    ]
-
-
-def _whole_dynamics(model: Model, horizon: int, nonlinear_agents: list[int]) -> list[AgentExpression]:
-    """Each agent integrates everything that moves it within the sample, in place of holding its neighbours."""
+    """For each agent that integrates a nonlinear equation, its own or one within its reach."""
+    is_nonlinear = np.array([found is None for found in affine_equations(model)])
+    if not is_nonlinear.any():
+        return []
+    how = model.discretisation
+    reach = math.inf if how.whole else how.reach
+    state_agent = model.owners(model.states)
+    reads = _continuous_reads(model) if reach > 1 else sp.csr_array((model.states.size,) * 2)
     equations = ca.vertcat(*model.equations)
-    reads = sp.csr_array(ca.DM(ca.jacobian(equations, model.states.symbols).sparsity(), 1).sparse())
-    continuous = sp.diags_array(model.continuous * 1.0)
-    reads = continuous @ reads @ continuous
-    continuous_agents: Indices = model.column_agent[np.flatnonzero(model.continuous)]
     expressions = []
-    for agent in sorted({*nonlinear_agents, *continuous_agents.tolist()}):
-        states = _states_of(model, agent)
-        for state in states:  # the list grows until nothing new is read
-            states += [other for other in reads[[state]].nonzero()[1].tolist() if other not in states]
-        expressions.append(_agent_dynamics(model, horizon, agent, equations[states], states))
+    for agent, states in integrated_states(reads, state_agent, reach).items():
+        if is_nonlinear[state_agent[states]].any():
+            first, stop = model.state_starts[agent : agent + 2].tolist()
+            moved = states.tolist()
+            rhs = model.equations[agent] if len(moved) == stop - first else ca.vertcat(*(equations[k] for k in moved))
+            expressions.append(AgentExpression(agent, rhs, 0, horizon - 1, first, tuple(moved), stop - first))
     return expressions
 
 
-def _states_of(model: Model, agent: int) -> list[int]:
-    return list(range(model.state_starts[agent], model.state_starts[agent + 1]))
-
-
-def _agent_dynamics(model: Model, horizon: int, agent: int, equations: ca.SX, states: list[int]) -> AgentExpression:
-    first, stop = model.state_starts[agent : agent + 2].tolist()
-    return AgentExpression(agent, equations, 0, horizon - 1, row=first, states=tuple(states), size=stop - first)
+def _continuous_reads(model: Model) -> sp.csr_array:
+    """Which continuous states each one's derivative depends on. Agent by agent, the work is linear in the agents."""
+    rows, columns = [], []
+    for first, equations in zip(model.state_starts, model.equations, strict=False):
+        symbols, read = model.arguments(equations)
+        row, argument = np.array(ca.jacobian_sparsity(equations, symbols).get_triplet(), dtype=np.int64)
+        rows.append(first + row)
+        columns.append(read[argument])
+    row, column = np.concatenate(rows), np.concatenate(columns)
+    is_continuous = np.append(model.continuous, np.zeros(model.columns.size - model.states.size, dtype=bool))
+    kept = is_continuous[row] & is_continuous[column]
+    return sp.csr_array((np.ones(kept.sum()), (row[kept], column[kept])), (model.states.size,) * 2)
