@@ -5,7 +5,7 @@ from dmpc._model.discretisation import Discretisation
 from dmpc._model.expression_templates import Template, templates
 from dmpc._model.integrators import Integrator, whole_integrator
 from dmpc._model.linear import linear_network
-from dmpc._model.linearisation import linearise
+from dmpc._model.linearisation import linearise, partial_jacobian
 from dmpc._model.model import Model, model_of
 from dmpc._model.network import Network, Subsystem
 from dmpc._model.operating_point import OperatingPoint, steady_state
@@ -40,6 +40,7 @@ __all__ = [
     "linear_steps",
     "linearise",
     "model_of",
+    "partial_jacobian",
     "quadratic",
     "sampled",
     "split_system",

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from dmpc._arrays import Array
+from dmpc._arrays import Array, Indices
 from dmpc._model.model import Model, model_of
 from dmpc._model.network import Network, declarations_of
 from dmpc._model.operating_point import OperatingPoint
@@ -42,6 +43,17 @@ def linearise(net: Network, point: Mapping[str, Any]) -> Network:
         expression = _first_order(model, sensor.expression, at, f"Sensor {name!r}")
         declarations.sensors[name] = replace(sensor, expression=expression)
     return linear
+
+
+def partial_jacobian(model: Model, columns: Indices, point: Array) -> Array:
+    """Of the equations of the states among these columns, in these columns, at a point (x, u, p)."""
+    states = columns[columns < model.states.size]
+    agents = model.column_agent[states]
+    entries = zip(agents.tolist(), (states - model.state_starts[agents]).tolist(), strict=True)
+    equations = ca.vertcat(*(model.equations[agent][entry] for agent, entry in entries))
+    symbols, read = model.arguments(equations)
+    jacobian = ca.jacobian(equations, model.columns.symbols[columns.tolist(), :])
+    return np.asarray(ca.Function("jacobian", [symbols], [jacobian])(point[read]).full())
 
 
 def _flat_point(model: Model, point: Mapping[str, Any]) -> Array:

@@ -14,6 +14,7 @@ from dmpc._ocp.nonlinear_terms import NonlinearTerm
 from dmpc._ocp.ocp import OCP
 from dmpc._ocp.reformulation import Reformulation, StructureChanged
 from dmpc._ocp.soft import with_soft_constraints
+from dmpc._ocp.stage_derivatives import StageDerivatives
 from dmpc._ocp.state_splitting import StateSplitting, coupled_cost_obstacle
 from dmpc._ocp.steady_state import steady_state_ocp
 from dmpc._ocp.tables import (
@@ -43,6 +44,7 @@ __all__ = [
     "Reformulation",
     "Role",
     "StageConstraints",
+    "StageDerivatives",
     "StageVariables",
     "StateSplitting",
     "StructureChanged",

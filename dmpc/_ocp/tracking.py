@@ -1,12 +1,13 @@
 """The tracking cost: weights on the errors of states, outputs and inputs, and on the inputs' change."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from dmpc._arrays import Indices, Mask
+from dmpc._arrays import Array, Indices, Mask
 from dmpc._model import Layout, Model, Signal, affine, is_named
 from dmpc._ocp.cost import QuadraticCost
 from dmpc._ocp.cost_splitting import split_cost
@@ -78,11 +79,13 @@ class Tracking:
         references = np.delete(indices_of(slices.reference), slices.u)
         errors = [Coefficients.selecting(indices_of(slices.x)), Coefficients.selecting(references, value=-1)]
         expressions = []
+        self._output_lines: list[Indices] = []  # of each tracked output
         for signal in model.outputs:
             lines = model.states.size + indices_of(model.outputs.slices[signal.name])
             if not self.is_tracked[lines].any():
                 continue
             self.is_tracked[lines] = True
+            self._output_lines.append(lines)
             reads = model.arguments(signal.expression)[1]
             reads_input = bool(((reads >= slices.u.start) & (reads < slices.u.stop)).any())
             self._reads_input[lines] = reads_input
@@ -103,11 +106,36 @@ class Tracking:
                     Coefficients.of(matrix.nnz, line=lines[matrix.row], variable=read, shift=0, value=matrix.data)
                 )
         self.errors = Coefficients.join(*errors)
-        self.ocp = ocp.with_nonlinear(nonlinear_terms(model, expressions))
+        self._terms = nonlinear_terms(model, expressions)
+        self.ocp = ocp.with_nonlinear(self._terms)
 
     def serves(self, weights: Weights) -> bool:
-        """Whether every output that these weights act on has its error."""
-        return bool((self._is_weighted(weights) <= self.is_tracked).all())
+        """Whether these weights act on just the tracked outputs. A spare one would add coupling or nonlinearity."""
+        is_weighted = self._is_weighted(weights)
+        is_needed = all(is_weighted[lines].any() for lines in self._output_lines)
+        return is_needed and bool((is_weighted <= self.is_tracked).all())
+
+    @cached_property
+    def matrix(self) -> sp.csr_array:
+        """From the stage variables to the states and the tracked outputs."""
+        references = self.ocp.slices.reference
+        entries = self.errors[(self.errors.variable < references.start) | (self.errors.variable >= references.stop)]
+        return sp.csr_array((entries.value, (entries.line, entries.variable)), (len(self.is_tracked), self.ocp.width))
+
+    def with_outputs(self, stage: Array) -> Array:
+        """The stage variables of `ocp`, from those of any OCP of the same model: nonlinear outputs are evaluated."""
+        shared = self.ocp.slices.one + 1
+        values = np.zeros(self.ocp.width)
+        values[:shared] = stage[:shared]
+        for term in self._terms:
+            outputs = self.ocp.constraints.defines[term.row[:, None] + np.arange(term.function.size)]
+            values[outputs] = term.function.values(np.hstack([values[term.arguments], term.constants]))
+        return values
+
+    def signals(self, stage: Array) -> Array:
+        """The states, inputs and outputs at a stage, laid out like the references. An output not tracked is zero."""
+        slices = self.ocp.slices
+        return np.append(stage[slices.xu], (self.matrix @ self.with_outputs(stage))[slices.x.stop :])
 
     def cost(self, weights: Weights) -> QuadraticCost:
         slices = self.ocp.slices
