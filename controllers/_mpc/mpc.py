@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers._failure import raises_on_failure, report_failure
+from controllers._mpc.advice import Advice
 from controllers._mpc.decision import Decision, Plan
 from controllers._mpc.problem import MPCProblem, OCPOptions
 from controllers._mpc.reconfiguration import Matching, transfer_warm_start, translated_options, without_absent
@@ -25,7 +26,7 @@ from dmpc._methods import settings_of
 from dmpc._model import HoldsSymbols, Model, Network, model_of
 from dmpc._ocp import StructureChanged
 from dmpc._qp import Solver
-from dmpc._status import Stop, stop_of
+from dmpc._status import Status, Stop, stop_of
 
 ByName = ArrayLike | Mapping[str, ArrayLike]
 
@@ -58,7 +59,7 @@ class MPC(HoldsSymbols):
     soft : dict of penalties by name
         Bounds (by signal), constraints, "<input>.max_change" or "terminal" that may be exceeded at this price.
     offset_free : bool
-        Estimate a constant disturbance on the states, and aim at the steady state that makes up for it.
+        Estimate a constant disturbance on the states, and aim at the steady state that meets the named references.
     solver : str or Solver
         A method's name or settings.
     stop : Stop, optional
@@ -127,6 +128,9 @@ class MPC(HoldsSymbols):
         self._previous_input = np.zeros(model.inputs.size)
         self.reset()
         model.lock()
+        self._advice = Advice(self._exchange.is_root)
+        self._advice.on_model(self._parts.problem)
+        self._advice.on_weights(self._parts.problem)
 
     @property
     def horizon(self) -> int:
@@ -158,6 +162,7 @@ class MPC(HoldsSymbols):
             The input that was applied last, if not the one last returned. It starts at zero.
         """
         _, exchange, arguments, target_calculation, policy = self._parts
+        report = None
         with exchange.collectively():
             began = exchange.clock()
             given = arguments.read(x, reference, parameters, previous_input, self._previous_input)
@@ -166,9 +171,15 @@ class MPC(HoldsSymbols):
             with serial_blas(given.values.size):
                 if target_calculation is not None:
                     deadline = began + (self._policy_options.stop.seconds or math.inf)
-                    target_calculation.solve(given, arguments.given_references(reference), deadline)
+                    report = target_calculation.solve(given, arguments.given_references(reference), deadline)
                 outcome = policy.step(given, began)
 
+        if report is not None:
+            is_premature = outcome.status is Status.CONVERGED and not report.is_found
+            outcome = outcome._replace(
+                status=Status.STOPPED_EARLY if is_premature else outcome.status,
+                message=f"{outcome.message} {report.message}".lstrip(),
+            )
         plan = outcome.plan
         inputs = plan.trajectory.u
         decision = Decision(
@@ -188,6 +199,9 @@ class MPC(HoldsSymbols):
             seconds=exchange.clock() - began,
         )
         self._previous_input = decision.u.copy()
+        self._advice.on_reference(reference)
+        if report is not None:
+            self._advice.on_target(report)
         report_failure(decision, raises=self._raises, is_root=exchange.is_root)
         return decision
 
@@ -233,6 +247,7 @@ class MPC(HoldsSymbols):
             except StructureChanged:
                 vars(self).update(vars(self._rebuilt(problem)))
         self._options = options
+        self._advice.on_weights(problem)
 
     def derive(self, net: Network, **changes: Any) -> MPC:
         """A controller for a network with subsystems added or removed. This one stays as it is.
@@ -253,6 +268,9 @@ class MPC(HoldsSymbols):
         options = translated_options(self._options, self._model, model, _snapshot(**changes))
         new = self._rebuilt(MPCProblem(model, without_absent(options, model, self._ever_present)))
         new._options = options
+        new._advice = Advice(new._exchange.is_root)
+        new._advice.on_model(new._parts.problem)
+        new._advice.on_weights(new._parts.problem)
         return new
 
     def __repr__(self) -> str:
@@ -277,8 +295,8 @@ class MPC(HoldsSymbols):
     def _update_in_place(self, problem: MPCProblem) -> None:
         """It raises `StructureChanged`, with nothing changed, if the new problem does not fit what has been built."""
         parts = self._parts
-        if not problem.has_constraints_of(parts.problem):
-            raise StructureChanged("the problem has other constraints")
+        if not problem.can_replace(parts.problem):
+            raise StructureChanged("the problem has other constraints, or fewer weights")
         parts.policy.update(problem.ocp, problem.terminal_controller)
         if parts.target_calculation is not None:
             parts.target_calculation.update(problem)
@@ -300,6 +318,8 @@ class MPC(HoldsSymbols):
         if old_target is not None and new_target is not None:
             disturbance = self._exchange.assemble(old_target.disturbance, old_model.owners(old_model.states))
             Matching.of(old_model.states.labels, new_model.states.labels).copy(disturbance, new_target.disturbance)
+            if new_model is old_model:
+                new_target.resume(old_target)
         return new
 
 

@@ -1,29 +1,32 @@
 """Offset-free tracking: estimate what the model misses, and aim at the steady state that makes up for it."""
 
-from dataclasses import dataclass, replace
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from controllers._mpc.problem import MPCProblem
 from controllers._mpc.suboptimal import Rollout
-from dmpc._arrays import Array, Indices, Mask
+from controllers._mpc.target_goals import Goal, Goals
+from controllers._mpc.target_report import TargetMonitor, TargetReport
+from controllers._mpc.target_solver import Target, TargetSolver
+from dmpc._arrays import Array, Mask, largest
 from dmpc._comms import Exchange
 from dmpc._methods import auxiliary_method
-from dmpc._nlp import SolveOptions
-from dmpc._ocp import OCP, StructureChanged, Trajectory, Weights, indices_of, steady_state_ocp, with_soft_constraints
-from dmpc._qp import Budget, Solver
-from dmpc._shooting import MultipleShooting, OCPSolver
+from dmpc._ocp import Trajectory
+from dmpc._qp import Solver
 
 
 @dataclass(frozen=True)
 class OffsetFreeSettings:
     # Of each prediction error that enters the estimate. A step is then learnt in a few samples, and noise is halved.
     observer_gain: float = 0.5
-    input_weight: float = 1e-6  # of R in the steady-state problem, where it only chooses among equally good inputs
-    tolerance: float = 1e-7  # tighter than the plan's, since an error in the target is an offset
-    iterations: int = 1000  # a target that is not reached in these goes on from there in the next sample
     time_fraction: float = 0.5  # of a sample's seconds; the rest is the plan's
+    # A signal is met within this fraction of the largest error so far, or of what the inputs contribute, plus
+    # `reference_tolerance` of its reference. The solver's own tolerance promises no more.
+    error_tolerance: float = 1e-4
+    reference_tolerance: float = 1e-6
 
 
 SETTINGS = OffsetFreeSettings()
@@ -35,7 +38,7 @@ class TargetCalculation:
         d          <-  d + observer_gain * (x - f(x_prev, u_prev) - d)
         (x_s, u_s)  =  the point with x_s = f(x_s, u_s) + d, within the constraints, nearest the given references
 
-    The steady state is found by ADMM between the same agents, whichever distributed `method` the controller uses.
+    The same agents find the steady state, by the `auxiliary_method` of the controller's `method`.
     """
 
     def __init__(self, problem: MPCProblem, method: Solver, exchange: Exchange, rollout: Rollout) -> None:
@@ -44,52 +47,68 @@ class TargetCalculation:
         self._exchange = exchange
         self._rollout = rollout
         self._slices = slices = problem.ocp.slices
-        self._references = np.delete(indices_of(slices.reference), slices.u)  # of the states and outputs
-        errors = problem.tracking.errors
-        shape = len(self._references), problem.bounded.width
-        self._errors = sp.csr_array((errors.value, (errors.line, errors.variable)), shape)
-        self._is_wanted = np.ones(len(self._references), dtype=bool)
-        self._solver = self._new_solver(self._steady_state_ocp())
+        self._monitor = TargetMonitor(problem)
 
-        self.disturbance = np.zeros(slices.x.stop)
-        self._last_stage: Array | None = None
-        self._target: Array | None = None  # a value for each stage variable
-        self._has_started = False  # whether the solver has found a target yet, or needs a guess
+        # Built now, so that a first sample only has to put in its weights.
+        nothing = np.zeros(slices.reference.stop - slices.reference.start, dtype=bool)
+        self._goals = Goals(problem, nothing, problem.nominal_trajectory().stages[0])
+        self._solvers: list[TargetSolver] = []  # for the goals in order, as far as they have been needed
+        self._current = 0  # how many of those have the present goals
+        self._solver_of(0, self._goals.in_order[0])
+        self.reset()
 
     def reset(self) -> None:
         self.disturbance = np.zeros(self._slices.x.stop)
-        self._last_stage = None
-        self._target = None
-        self._has_started = False
+        self._last_stage: Array | None = None
+        self._target: Array | None = None  # a value for each stage variable
+        self._is_named: Mask | None = None  # what the goals are for
+        self._largest_error = 0.0  # under those goals, in their scales
+        self._monitor.reset()
+        for solver in self._solvers:
+            solver.reset()
 
     def update(self, problem: MPCProblem) -> None:
         """Follow a change of weights or bounds."""
         self._problem = problem
-        ocp = self._steady_state_ocp()
-        try:
-            self._solver.update(self._solver.shooting.updated(ocp))
-        except StructureChanged:
-            self._solver = self._new_solver(ocp)
-            self._has_started = False
+        self._is_named = None
 
-    def solve(self, parameters: Trajectory, is_given: Mask, deadline: float) -> None:
-        """Fill in a sample's parameters: the disturbance, and each reference that the user has not given."""
+    def resume(self, other: TargetCalculation) -> None:
+        """Go on from the last sample of one for the same model."""
+        self._target = other._target
+        if other._last_stage is not None:
+            shared = self._slices.one + 1
+            self._last_stage = np.pad(other._last_stage[:shared], (0, self._problem.ocp.width - shared))
+
+    def solve(self, parameters: Trajectory, is_named: Mask, deadline: float) -> TargetReport | None:
+        """Fill in a sample's disturbance, and the references that go with those named. It reports what is amiss."""
+        with np.errstate(all="ignore"):  # what is not finite is reported
+            self._observe(parameters)
+            return self._fill_in_references(parameters, is_named, deadline)
+
+    def _fill_in_references(self, parameters: Trajectory, is_named: Mask, deadline: float) -> TargetReport | None:
         slices = self._slices
-        self._observe(parameters)
+        stage = parameters.held().stages[-1]  # the present state, with the last stage's references and parameters
+        references = stage[slices.reference]
+        if self._is_named is None or not np.array_equal(is_named, self._is_named):
+            self._goals = Goals(self._problem, is_named, stage, self._goals)
+            self._is_named = is_named
+            self._current = 0
+            self._largest_error = 0.0
+        goals = self._goals
 
-        is_wanted = np.delete(is_given, slices.u)
-        if not is_wanted.any():
-            is_wanted[:] = True
-        if not np.array_equal(is_wanted, self._is_wanted):
-            self._is_wanted = is_wanted
-            self.update(self._problem)
-
-        free_inputs = indices_of(slices.u)[~is_given[slices.u]]
-        self._find_target(parameters, free_inputs, deadline)
+        inputs = (stage if self._target is None else self._target)[slices.u]
+        error = goals.tracking.signals(stage) - references
+        tolerance = self._tolerance(error, references, inputs)
+        goal, target = self._find_target(stage, inputs, tolerance, deadline)
+        if target.stage is not None:
+            self._target = target.stage
         if self._target is not None:
-            parameters.values[:, slices.reference.start + free_inputs] = self._target[free_inputs]
-            steady_values = self._target[self._references] + self._errors @ self._target[: self._errors.shape[1]]
-            parameters.values[:, self._references[~is_wanted]] = steady_values[~is_wanted]
+            # A named signal that has had to give way keeps its preview, which ends at the target.
+            steady = np.nan_to_num(self._problem.tracking.signals(self._target), posinf=0, neginf=0)
+            is_kept = goal.is_wanted.copy()
+            is_kept[slices.u] = False
+            parameters.values[:, slices.reference] += np.where(is_kept, 0.0, steady - references)
+        return self._monitor.report(goals, target, references, error, tolerance)
 
     def _observe(self, parameters: Trajectory) -> None:
         if self._last_stage is not None:
@@ -100,42 +119,32 @@ class TargetCalculation:
         parameters.values[:, self._slices.disturbance] = self.disturbance
         self._last_stage = parameters.stages[0].copy()
 
-    def _find_target(self, parameters: Trajectory, free_inputs: Indices, deadline: float) -> None:
-        """For the last stage's references and parameters. The previous target stays if none is found."""
-        solver = self._solver
-        steady = self._at_rest(solver.ocp, parameters.held().stages[-1])
-        # Inputs are drawn toward their last target, so the small weight on them leaves no offset.
-        last_target = steady.stages[0] if self._target is None else self._target
-        steady.values[:, self._slices.reference.start + free_inputs] = last_target[free_inputs]
-        if not self._has_started:
-            solver.reset_to(steady)
+    def _tolerance(self, error: Array, references: Array, inputs: Array) -> Array:
+        goals = self._goals
+        is_wanted = goals.in_order[0].is_wanted
+        scaled = np.nan_to_num(error[is_wanted] / goals.scale[is_wanted], posinf=0, neginf=0)
+        self._largest_error = max(self._largest_error, largest(scaled))
+        size = max(self._largest_error, largest(goals.input_effect * inputs))
+        return SETTINGS.error_tolerance * size * goals.scale + SETTINGS.reference_tolerance * np.abs(references)
 
-        now = self._exchange.clock()
-        budget = Budget(SETTINGS.iterations, now + SETTINGS.time_fraction * (deadline - now))
-        solver.start(steady)
-        result = solver.solve(budget, SolveOptions(SETTINGS.tolerance))
-        if result.termination.is_failure:
-            solver.reset()
-        else:
-            self._target = solver.shooting.assembled(result.trajectory).stages[0]
-        self._has_started = self._target is not None
+    def _find_target(self, stage: Array, inputs: Array, tolerance: Array, deadline: float) -> tuple[Goal, Target]:
+        """Each goal starts from the inputs of the one before, so it gives up no more of that than it must."""
+        goals = self._goals.in_order
+        began = self._exchange.clock()
+        seconds = SETTINGS.time_fraction * (deadline - began)
+        for number, goal in enumerate(goals):
+            solver = self._solver_of(number, goal)
+            target = solver.solve(stage, inputs, tolerance, began + seconds * (number + 1) / len(goals))
+            if target.is_met:
+                break
+            if target.stage is not None:
+                inputs = target.stage[self._slices.u]
+        return goal, target
 
-    def _at_rest(self, ocp: OCP, stage: Array) -> Trajectory:
-        """A trajectory of the steady-state problem, with this stage's signals and parameters throughout."""
-        trajectory = Trajectory.zeros(ocp)
-        trajectory.values[:, : ocp.slices.one] = stage[: ocp.slices.one]
-        return trajectory
-
-    def _new_solver(self, ocp: OCP) -> OCPSolver:
-        nominal = self._at_rest(ocp, self._problem.nominal_trajectory().stages[0])
-        return OCPSolver(MultipleShooting(ocp, self._exchange), self._method, nominal)
-
-    def _steady_state_ocp(self) -> OCP:
-        problem = self._problem
-        weights = problem.weights
-        Q = weights.Q if weights.Q.nnz or weights.P is None else weights.P
-        wanted = sp.diags_array(self._is_wanted * 1.0)
-        no_rate = sp.csr_array((0, 0))
-        cost = problem.tracking.cost(Weights(wanted @ Q @ wanted, SETTINGS.input_weight * weights.R, None, no_rate))
-        soft = {name: penalty for name, penalty in (problem.options.soft or {}).items() if name != "terminal"}
-        return steady_state_ocp(with_soft_constraints(replace(problem.bounded, cost=cost), soft or None))
+    def _solver_of(self, number: int, goal: Goal) -> TargetSolver:
+        if number == self._current:
+            arguments = self._problem, self._goals.tracking, goal
+            if number == len(self._solvers) or not self._solvers[number].update(*arguments):
+                self._solvers[number : number + 1] = [TargetSolver(*arguments, self._method, self._exchange)]
+            self._current += 1
+        return self._solvers[number]

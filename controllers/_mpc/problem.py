@@ -48,6 +48,7 @@ class OCPOptions:
 class _Expressions(NamedTuple):
     """What has been read from the model and the user's expressions, and stays when weights or bounds change."""
 
+    untracked: OCP
     tracking: Tracking
     # The subsystems whose quadratic stage or terminal cost is not convex by itself.
     indefinite_stage: list[str]
@@ -88,12 +89,29 @@ class MPCProblem:
     def tracking(self) -> Tracking:
         return self._expressions.tracking
 
+    @property
+    def untracked(self) -> OCP:
+        """The dynamics, and the user's constraints and cost expressions."""
+        return self._expressions.untracked
+
     def updated(self, options: OCPOptions) -> MPCProblem:
         return MPCProblem(self.model, options, self)
 
-    def has_constraints_of(self, other: MPCProblem) -> bool:
-        """Whether the two differ only in weights and bounds. An invariant set is designed anew, with other faces."""
-        return self._expressions is other._expressions and self.options.terminal != "invariant"
+    def can_replace(self, other: MPCProblem) -> bool:
+        """Whether what was built for the other suits this one, given that the new weights fit its sparsity.
+
+        An invariant set is designed anew, with other faces. And a weight that vanishes may take with it the coupling
+        or the curvature for which the form of the problem and its method were chosen.
+        """
+        if self._expressions is not other._expressions or self.options.terminal == "invariant":
+            return False
+        for new, old in zip(self.weights, other.weights, strict=True):
+            if new is None or old is None:
+                if new is not old:
+                    return False
+            elif ((old != 0) > (new != 0)).nnz:
+                return False
+        return True
 
     def nominal_trajectory(self) -> Trajectory:
         """A plausible one, for the work that is done before any state is known."""
@@ -108,7 +126,7 @@ class MPCProblem:
         ocp = with_constraints(ocp, model, options.constraints)
         ocp, indefinite_stage = with_cost_expressions(ocp, model, options.stage_cost, terminal=False)
         ocp, indefinite_terminal = with_cost_expressions(ocp, model, options.terminal_cost, terminal=True)
-        return _Expressions(Tracking(ocp, model, self.weights), indefinite_stage, indefinite_terminal)
+        return _Expressions(ocp, Tracking(ocp, model, self.weights), indefinite_stage, indefinite_terminal)
 
     def _with_terminal_ingredients(self, ocp: OCP) -> tuple[OCP, TerminalController | None]:
         controller = None
