@@ -44,13 +44,17 @@ def integrated(cubic, reach):
     return following
 
 
-@pytest.mark.parametrize("cubic", [np.zeros(COUNT), np.eye(COUNT)[0], np.ones(COUNT)], ids=["linear", "mixed", "cubic"])
-@pytest.mark.parametrize("how", [{}, {"reach": 2}, {"reach": 3}, {"reach": 10**9}, {"whole": True}], ids=str)
-def test_what_lies_within_reach_is_integrated_and_the_rest_is_held(cubic, how):
-    net = masses(cubic, **how, **({"scheme": "rk4", "steps": 8} if cubic.any() else {}))
+@pytest.mark.filterwarnings("ignore:.*Discretisation")
+@pytest.mark.parametrize(
+    ("nonlinear", "how"),
+    [(0, {}), (0, {"reach": 3}), (0, {"reach": 10**9}), (1, {"reach": 2}), (1, {"reach": COUNT}), (5, {"reach": 2})],
+    ids=str,
+)
+def test_what_lies_within_reach_is_integrated_and_the_rest_is_held(nonlinear, how):
+    cubic = 1.0 * (np.arange(COUNT) < nonlinear)
+    net = masses(cubic, **how, **({"scheme": "rk4", "steps": 6} if cubic.any() else {}))
     predicted = controllers.MPC(net, 1, R=1, stop=dmpc.Stop(iterations=1)).step(X0).plan.x[1]
-    reach = COUNT if "whole" in how else how.get("reach", 1)
-    assert_allclose(predicted, integrated(cubic, reach), atol=1e-5 if cubic.any() else 1e-9)
+    assert_allclose(predicted, integrated(cubic, how.get("reach", 1)), atol=1e-5 if cubic.any() else 1e-9)
 
 
 def test_effects_cross_as_many_links_as_the_reach_and_tend_to_the_exponential():

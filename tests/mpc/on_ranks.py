@@ -70,5 +70,8 @@ assert_allclose(
     controllers.MPC(ring, 6, Q=1, R=1).step(x0).u,
     atol=1e-4,
 )
+with warnings.catch_warnings(record=True) as caught:
+    controllers.MPC(ring, 2, comms=comms)
+assert ["no cost" in str(warning.message) for warning in caught] == [True] * comms.is_root
 if comms.is_root:
     print("alike")
