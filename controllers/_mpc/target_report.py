@@ -52,7 +52,7 @@ class TargetMonitor:
         has_lasted = np.abs(error - self._lasting_error) <= SETTINGS.change * np.abs(error)
         self._lasting_error = np.where(has_lasted, self._lasting_error, error)
         self._samples = (self._samples + 1) * has_lasted
-        if target.stage is None or target.termination is not Termination.CONVERGED:
+        if target.stage is None or target.termination is not Termination.SMALL_RESIDUAL:
             return _not_found(target)
 
         steady = goals.tracking.signals(target.stage)

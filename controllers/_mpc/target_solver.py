@@ -110,7 +110,7 @@ class TargetSolver:
             )
             inputs = target[slices.u]
             is_advancing = moved > SETTINGS.least_progress * remaining
-            if not (missed and is_advancing) or result.termination is not Termination.CONVERGED:
+            if not (missed and is_advancing) or result.termination is not Termination.SMALL_RESIDUAL:
                 break
         else:
             return Target(target, False, Termination.BUDGET, "", budget)
