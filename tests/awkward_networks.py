@@ -88,8 +88,12 @@ class AwkwardCase:
         return dynamics, np.append(self.A @ self.x0, np.zeros((N - 1) * n)), rows, bound
 
     def narrowest(self):
-        """The least multiple of the limits that can be met, or None if HiGHS cannot tell."""
+        """The least multiple of the limits that can be met, or None if HiGHS cannot tell.
+
+        Unbounded inputs are kept within 100. Through a coupling of 1e-9, one of 1e9 could meet any limit.
+        """
         dynamics, start, rows, bound = self._transcription()
+        bound[len(start) :] = bound[len(start) :].clip(max=100)
         limit = np.tile(self.limit, 2 * self.horizon)[:, None]
         found = linprog(
             np.append(np.zeros(len(bound)), 1),
@@ -213,4 +217,43 @@ def fault_in(case, decision):
     optimum = case.optimum() if case.margin > 0 else None
     if optimum is not None and cost > optimum + accuracy:
         return f"false CONVERGED: {cost} is above the optimum {optimum}"
+    return None
+
+
+def steerable_case(seed):
+    """One whose state can be brought to zero within its horizon and its limits, though the plant may be unstable."""
+    rng = np.random.default_rng(seed)
+    while True:
+        case = awkward_case(int(rng.integers(2**32)))
+        n, m = case.B.shape
+        case.A *= rng.uniform(0.8, 1.6) / np.abs(np.linalg.eigvals(case.A)).max()
+        case.horizon = int(rng.integers(4, 13))
+        powers = [np.linalg.matrix_power(case.A, k) for k in range(case.horizon + 1)]
+        steering = np.hstack([power @ case.B for power in reversed(powers[:-1])])
+        if steering.shape[1] >= n + 2 and np.linalg.cond(steering) < 1e3:
+            break
+
+    # The least-squares inputs are feasible, with a little room, and the optimal ones run into the limits.
+    u = -(np.linalg.pinv(steering) @ powers[-1] @ case.x0).reshape(-1, m)
+    case.u_max = np.abs(u).max(axis=0) * rng.uniform(1.05, 1.5, m) + 0.01
+    case.limit = np.abs(case.roll(u)[1:] @ case.C.T + u @ case.D.T).max(axis=0) * rng.uniform(1.05, 1.5) + 0.01
+    case.Q, case.R, case.price = 10 ** rng.uniform(-1, 1, n), 10 ** rng.uniform(-1, 1, m), np.zeros(m)
+    return case
+
+
+def broken_guarantee(case, samples, **options):
+    """How a closed loop with a terminal equality first broke the guarantee, if it did."""
+    mpc = case.mpc(terminal="equality", on_failure="raise", **options)
+    x, first, before = case.x0, None, None
+    for sample in range(samples):
+        decision = mpc.step(x * case.units[: len(x)])
+        first = first or decision
+        states, u = np.split(case.units, [len(x)])
+        states, u = decision.plan.x / states, decision.plan.u / u
+        size = np.abs(first.plan.x / case.units[: len(x)]).max()
+        if max(case.excess(states, u), np.abs(states[-1]).max() / size) > 1e-5:
+            return f"the plan of sample {sample} is infeasible"
+        if before is not None and decision.cost > before.cost - before.stage_cost + 1e-5 * before.cost + 1e-9 * first.cost:
+            return f"the cost rose from {before.cost} to {decision.cost} at sample {sample}"
+        x, before = case.A @ x + case.B @ u[0], decision
     return None

@@ -117,7 +117,7 @@ def least_violations(qp: DistributedQP, tolerance: float) -> list[Violation]:
         with qp.exchange.reliably():
             check = elastic.optimality_check(result.variables)
             gap = check.gap(result.multipliers, scale, size, is_proof=True)
-        allowed = allowed_violation(check.row_sizes, row_scale, size, tolerance)
+        allowed = allowed_violation(check.row_sizes(), row_scale, size, tolerance)
         violation = qp.exchange.max(or_infinite(largest(result.variables[slacks] / allowed)))[0]
         cost = qp.exchange.sum(result.z[slacks] @ result.z[slacks] / 2)[0]
         return PhaseOne(violation, result.residual / (size.threshold(tolerance) or 1.0), cost, gap.value)

@@ -92,7 +92,8 @@ class Ipopt(NLPSolver):
         if not statistics["success"]:
             failure = f"IPOPT ended with {statistics['return_status']}"
             return NLPResult(Termination.LOCAL_QP_FAILED, self._iterate, np.inf, self._size, failure)
-        return NLPResult(Termination.EXHAUSTED, self._iterate, 0.0, self._size)
+        termination = Termination.SMALL_RESIDUAL if options.tolerance else Termination.EXHAUSTED
+        return NLPResult(termination, self._iterate, 0.0, self._size)
 
     def result(self) -> NLPResult:
         return NLPResult(Termination.IN_PROGRESS, self._iterate, np.inf, self._size)

@@ -77,8 +77,7 @@ class OptimalityCheck:
         self._variables = variables
         self._columns = np.append(variables, ghosts.scatter(variables))
         row, column = structure.jacobian
-        self._terms = matrices.jacobian * self._columns[column]
-        self.row_values = sum_at(row, self._terms, len(structure.row_ids))
+        self.row_values = sum_at(row, matrices.jacobian * self._columns[column], len(structure.row_ids))
 
     @property
     def quadratic_cost(self) -> float:
@@ -87,12 +86,16 @@ class OptimalityCheck:
         w = self._columns
         return float(self._vectors.linear @ w + self._matrices.hessian @ (w[row] * w[column]) / 2)
 
-    @property
-    def row_sizes(self) -> Array:
-        """For each row, the magnitudes of its terms and of its nearer bound, added up."""
+    def row_sizes(self, signal_sizes: Array | None = None) -> Array:
+        """For each row, the magnitudes of its terms and of its nearer bound, added up.
+
+        If the variables stand for signals with other sizes than at this point, it takes a round to pass those on.
+        """
+        sizes = self._columns if signal_sizes is None else np.append(signal_sizes, self._ghosts.scatter(signal_sizes))
         lower, upper = self._vectors.row_lower, self._vectors.row_upper
         nearer = np.where(self.row_values - lower < upper - self.row_values, lower, upper)
-        terms = sum_at(self._structure.jacobian.row, np.abs(self._terms), len(lower))
+        row, column = self._structure.jacobian
+        terms = sum_at(row, np.abs(self._matrices.jacobian * sizes[column]), len(lower))
         return terms + np.abs(np.nan_to_num(nearer, posinf=0, neginf=0))
 
     def violation(self, scale: Array, row_scale: Array, size: IterateSize, tolerance: float) -> float:
@@ -100,7 +103,7 @@ class OptimalityCheck:
         vectors = self._vectors
         values = np.append(self._variables, self.row_values)
         lower, upper = np.append(vectors.lower, vectors.row_lower), np.append(vectors.upper, vectors.row_upper)
-        own_size = np.append(np.abs(self._variables), self.row_sizes)
+        own_size = np.append(np.abs(self._variables), self.row_sizes())
         allowed = allowed_violation(own_size, np.append(scale, row_scale), size, tolerance)
         return self._exchange.max(or_infinite(largest((values - np.clip(values, lower, upper)) / allowed)))[0]
 

@@ -54,6 +54,13 @@ class Verdict(NamedTuple):
     def has_converged(self) -> bool:
         return self.status is Status.CONVERGED
 
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the solve ended as it would on an infeasible problem."""
+        if self.termination is Termination.EXHAUSTED:
+            return self.errors is not None and not self.errors.are_tolerated
+        return self.termination is Termination.STALLED or self.termination.is_failure
+
 
 class Result(Protocol):
     @property

@@ -121,7 +121,7 @@ class FeasibilityProblem:
         shooting = self._solver.shooting
         with self._exchange.reliably():
             check, gap, cost = self._solver.optimality(result, is_proof=True)
-        own_size = self._solver.constraint_sizes(check)[shooting.constraint[self._slack_rows]]
+        own_size = self._solver.constraint_sizes(result, check)[shooting.constraint[self._slack_rows]]
         scale = result.scales.variables[self._slack]
         allowed = allowed_violation(own_size, scale, result.size, start.tolerance)
         slacks = result.trajectory.stages[self._stage, self._slack]

@@ -190,10 +190,13 @@ class OCPSolver:
         scale = result.scales.variables[shooting.variable]
         return Optimality(check, check.gap(multipliers, scale, result.size, is_proof=is_proof), cost)
 
-    def constraint_sizes(self, check: OptimalityCheck) -> Array:
-        """For each of this group's constraints, its own size at the stage where that is largest."""
+    def constraint_sizes(self, result: OCPResult, check: OptimalityCheck) -> Array:
+        """One round: for each of this group's constraints, its own size with each signal at its largest."""
         shooting = self._form.shooting
-        return max_at(shooting.constraint, check.row_sizes, len(shooting.ocp.constraints))
+        signal_sizes = np.abs(result.solved.stages).max(axis=0)
+        with shooting.exchange.reliably():
+            row_sizes = check.row_sizes(signal_sizes[shooting.variable])
+        return max_at(shooting.constraint, row_sizes, len(shooting.ocp.constraints))
 
     def escalate(self, budget: Budget) -> bool:
         """Have the reserve method take over for the rest of this sample. Returns whether there is one."""

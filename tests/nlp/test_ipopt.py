@@ -18,7 +18,7 @@ def solve(program, solver=None, budget=None):
 def test_it_finds_the_published_optimum_with_the_multipliers_of_sqp(make):
     program, budget = make(), Budget(10)
     result = solve(program, budget=budget)
-    assert (result.termination, budget.used) == (Termination.EXHAUSTED, 1)
+    assert (result.termination, budget.used) == (Termination.SMALL_RESIDUAL, 1)
     assert_allclose(result.iterate.variables, OPTIMA[make][0], atol=1e-5)
     program.assert_kkt(result.iterate)
     by_sqp = program.sqp().solve(Budget(1000), SolveOptions(1e-8))

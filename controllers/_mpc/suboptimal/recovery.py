@@ -27,7 +27,6 @@ class RecoverySettings:
 SETTINGS = RecoverySettings()
 
 _REMEDY = "Relax it, make it soft, or lengthen the horizon; the fallback exceeds it as little as it can."
-_STUCK = Termination.STALLED, Termination.EXHAUSTED, Termination.LOCAL_QP_FAILED, Termination.NO_OPTIMUM
 
 
 class Failure(Exception):
@@ -123,7 +122,7 @@ class Recovery:
             candidate, verdict = run(attempt)
             if verdict.termination is Termination.NOT_FINITE:
                 raise self._not_finite(candidate.result)
-            if verdict.has_converged or verdict.termination not in _STUCK:
+            if not verdict.is_stuck:
                 return candidate, verdict
             if not restorations or budget.is_spent:
                 break
@@ -134,13 +133,17 @@ class Recovery:
             raise self._no_optimum(candidate.result)
         return candidate, verdict
 
+    def cheapest_plan(self, guess: EvaluatedPlan) -> EvaluatedPlan | None:
+        """What the interior-point method makes of the problem before the deadline. It need not be feasible."""
+        cheapest = self._feasibility().cheapest(self._start(self._parameters.overlaid(guess.trajectory)))
+        return None if cheapest is None else self._roll_out(cheapest)
+
     def find_feasible_plan(self, guess: EvaluatedPlan, result: OCPResult) -> EvaluatedPlan | None:
-        """The cheapest feasible plan, by the interior-point method; or None if there is no time to find it."""
-        trajectory = self._parameters.overlaid(guess.trajectory)
-        cheapest = self._feasibility().cheapest(self._start(trajectory))
-        if cheapest is not None and self.is_feasible(plan := self._roll_out(cheapest), result):
+        """The cheapest feasible plan, or None if there is no time to find it."""
+        plan = self.cheapest_plan(guess)
+        if plan is not None and self.is_feasible(plan, result):
             return plan
-        checked = self._check(trajectory)
+        checked = self._check(self._parameters.overlaid(guess.trajectory))
         plan = self._least_violating(checked)
         return plan if checked.is_infeasible is False or self.is_feasible(plan, result) else None
 

@@ -32,8 +32,8 @@ class SuboptimalSettings:
     search_tolerance: float = 1e-9
     # The shifted plan inherits the violation of the plan before it, so this multiple of that goes on counting as none.
     inherited_violation: float = 2.0
-    # An unstable plant magnifies the residual of a terminal equality from sample to sample. A plan that was feasible,
-    # and now exceeds the tolerated violation by less than this factor, has drifted so and has not been disturbed.
+    # An unstable plant magnifies the residual of a terminal equality from sample to sample. A shifted plan that
+    # exceeds the tolerated violation by less than this factor has drifted so, and has not been disturbed.
     drift: float = 100.0
     gap_allowance: float = 1e-8  # of the cost: the dual bound rests on the agents' own solves, which are not exact
 
@@ -77,6 +77,7 @@ class SuboptimalPolicy(Policy):
         budget = sample.budget
         if self._options.guard and self._options.stop.seconds is not None:
             self._shifted_plan(sample)  # now, so that it counts against the budget
+        mended = self._mend_shifted_plan(sample) if self._is_strict else None
         (plan, result), verdict = sample.recovery.solve(lambda attempt: self._solve_and_verify(sample, attempt), budget)
         if verdict.has_converged and self._verified is not None:
             choice, check = self._verified
@@ -89,6 +90,8 @@ class SuboptimalPolicy(Policy):
         if not sample.recovery.is_feasible(choice.plan, result):
             choice, result = self._recover_feasibility(sample, choice, result)
         plan = choice.plan
+        if plan is mended:
+            choice = Choice(plan, "fallback")
         if not math.isfinite(plan.cost):
             raise self._not_finite(plan)
 
@@ -101,6 +104,17 @@ class SuboptimalPolicy(Policy):
         else:
             message += f" The plan exceeds a constraint by {plan.violation:.3g}."
         return AppliedPlan(*choice, verdict.status, message, _gap(plan, self._solver.lower_bound(result)))
+
+    def _mend_shifted_plan(self, sample: Sample) -> EvaluatedPlan | None:
+        """If the shifted plan has only drifted out of the constraints, put the cheapest feasible one in its place."""
+        shifted = self._shifted_plan(sample)
+        if shifted is None or not self._tolerated < shifted.scaled_violation <= SETTINGS.drift * self._tolerated:
+            return None
+        mended = sample.recovery.cheapest_plan(shifted)
+        if mended is None or not mended.scaled_violation <= self._tolerated:
+            return None
+        sample.shifted_plan = mended
+        return mended
 
     def _solve_and_verify(self, sample: Sample, attempt: Attempt) -> tuple[Candidate, Verdict]:
         """Run the method until the budget ends, or the plan that would be applied passes its check."""
@@ -146,11 +160,9 @@ class SuboptimalPolicy(Policy):
         return self._acceptance.choose(shifted, plan, sample.recovery.tolerance(result))
 
     def _recover_feasibility(self, sample: Sample, choice: Choice, result: OCPResult) -> tuple[Choice, OCPResult]:
-        """With no feasible plan in hand: search for the first, mend one that has drifted, or now and then look."""
+        """With no feasible plan in hand: search for the first, or now and then ask whether there is one."""
         options = self._options
         recovery = sample.recovery
-        was_feasible = not (self._needs_feasible_start or self._iterations_infeasible)
-        is_near = choice.plan.scaled_violation <= SETTINGS.drift * recovery.tolerance(result)
         self._iterations_infeasible += sample.budget.used
         is_overdue = not options.is_budgeted or self._iterations_infeasible >= FEASIBILITY.iterations_before_check
 
@@ -158,7 +170,7 @@ class SuboptimalPolicy(Policy):
         if options.guard and options.is_budgeted and self._needs_feasible_start:
             found = self._search_first_plan(sample)
             result = self._solver.result()
-        elif (is_overdue or (self._is_strict and was_feasible and is_near)) and not sample.budget.is_late:
+        elif is_overdue and not sample.budget.is_late:
             self._iterations_infeasible = 0
             found = _as_fallback(recovery.find_feasible_plan(choice.plan, result))
             if found is None and not options.is_budgeted and (failure := recovery.unproved_infeasibility()):

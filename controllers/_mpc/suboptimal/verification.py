@@ -56,7 +56,7 @@ class PlanCheck:
         size = self.result.size
         if plan.scaled_violation <= least_allowed_violation(size, tolerance):
             return 0.0
-        constraint_sizes = self._solver.constraint_sizes(self._optimality.check)
+        constraint_sizes = self._solver.constraint_sizes(self.result, self._optimality.check)
         return self._evaluator.relative_violation(plan, constraint_sizes, size, tolerance)
 
     def _suboptimality(self, plan: EvaluatedPlan, tolerance: float) -> float:
