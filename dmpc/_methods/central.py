@@ -12,7 +12,7 @@ from dmpc._interrupts import interruptible
 from dmpc._methods.common_variable import central_iteration
 from dmpc._qp import DistributedQP, Entries, FixedPatternCSR, Iteration, ProblemClass, Solver
 
-IPOPT_OPTIONS = {
+IPOPT_OPTIONS: dict[str, Any] = {
     "print_time": False,
     "error_on_fail": False,
     "show_eval_warnings": False,

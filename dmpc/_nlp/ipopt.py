@@ -14,6 +14,9 @@ from dmpc._methods import IPOPT_OPTIONS
 from dmpc._nlp.base import Iterate, NLPResult, NLPSolver, NotFinite, SolveOptions
 from dmpc._qp import Budget, IterateSize, Successors, Termination, measure_iterate, narrowest_range
 
+# IPOPT's own tolerance is absolute and fixed. For a tighter one than this, as a tiny answer needs, the cost is magnified.
+USUAL_TOLERANCE = 1e-6
+
 
 class IpoptData(NamedTuple):
     """The numbers of one instance of an NLP."""
@@ -72,10 +75,11 @@ class Ipopt(NLPSolver):
             self.update(nlp)
 
         lower, upper = data.lower / data.scale, data.upper / data.scale
+        cost_weight = max(1.0, USUAL_TOLERANCE / (options.tolerance or USUAL_TOLERANCE))
         with interruptible():
             found = self._ipopt(
                 x0=self._iterate.variables / data.scale,
-                p=np.concatenate([data.parameters, data.scale, data.row_scale]),
+                p=np.concatenate([data.parameters, data.scale, data.row_scale, [cost_weight]]),
                 lbx=lower,
                 ubx=upper,
                 lbg=data.row_lower / data.row_scale,
@@ -85,7 +89,7 @@ class Ipopt(NLPSolver):
             variables, multipliers = found["x"].full().ravel(), found["lam_g"].full().ravel()
         budget.residuals.append(0.0)
         if statistics["success"]:
-            self._iterate = Iterate(variables * data.scale, multipliers / data.row_scale)
+            self._iterate = Iterate(variables * data.scale, multipliers / (cost_weight * data.row_scale))
         z = self._iterate.variables / data.scale
         self._size = measure_iterate(nlp.exchange, z, data.is_priority, narrowest_range(lower, upper), 0.0)
 
@@ -93,7 +97,7 @@ class Ipopt(NLPSolver):
             failure = f"IPOPT ended with {statistics['return_status']}"
             return NLPResult(Termination.LOCAL_QP_FAILED, self._iterate, np.inf, self._size, failure)
         termination = Termination.SMALL_RESIDUAL if options.tolerance else Termination.EXHAUSTED
-        return NLPResult(termination, self._iterate, 0.0, self._size)
+        return NLPResult(termination, self._iterate, IPOPT_OPTIONS["ipopt.tol"] / cost_weight, self._size)
 
     def result(self) -> NLPResult:
         return NLPResult(Termination.IN_PROGRESS, self._iterate, np.inf, self._size)
@@ -130,5 +134,6 @@ def _build(function: ca.Function) -> ca.Function:
     parameters = ca.SX.sym("parameters", function.numel_in(1))
     cost, rows = function(z * scale, parameters)
     row_scale = ca.SX.sym("row_scale", rows.numel())
-    problem = {"x": z, "p": ca.vertcat(parameters, scale, row_scale), "f": cost, "g": rows / row_scale}
+    weight = ca.SX.sym("cost_weight")
+    problem = {"x": z, "p": ca.vertcat(parameters, scale, row_scale, weight), "f": weight * cost, "g": rows / row_scale}
     return ca.nlpsol("central", "ipopt", problem, IPOPT_OPTIONS)

@@ -33,12 +33,12 @@ def allowed_violation(own_size: Array, scale: Array, size: IterateSize, toleranc
 
     So what is large or cheap elsewhere cannot loosen it, and nor can signals that lie far from zero.
     """
-    least = least_allowed_violation(size, tolerance)
-    return np.clip(tolerance * own_size, least * scale, size.threshold(tolerance) * scale) + TINY
+    least = np.minimum(least_allowed_violation(size, tolerance) * scale, tolerance)
+    return np.clip(tolerance * own_size, least, size.threshold(tolerance) * scale) + TINY
 
 
 def least_allowed_violation(size: IterateSize, tolerance: float) -> float:
-    """The scaled violation that any constraint is allowed."""
+    """The scaled violation that any constraint is allowed, up to the tolerance in the user's own units."""
     return size.threshold(SETTINGS.least_constraint_size * tolerance)
 
 
@@ -141,8 +141,10 @@ class OptimalityCheck:
         typical_move = answer_size if size.has_vanished else np.minimum(np.abs(w), answer_size)
         least_cost = largest(curvature * typical_move**2)
         value = self._exchange.sum(or_infinite(complementarity + gain))[0]
-        largest_term, least_cost = self._exchange.max(or_infinite(largest_term), or_infinite(least_cost))
-        if not largest_term:  # the cost has no slope here, so multipliers of zero show that this is its least
+        largest_term, least_cost, has_slope = self._exchange.max(
+            or_infinite(largest_term), or_infinite(least_cost), is_paid_for.any()
+        )
+        if not has_slope:  # multipliers of zero then show that the cost is at its least
             value = 0.0
         return Gap(value, SETTINGS.cost_rounding * largest_term, least_cost)
 

@@ -131,8 +131,9 @@ def test_an_unbounded_problem_does_not_converge():
     assert dmpc.solve(problem, stop=dmpc.Stop(iterations=500)).status is dmpc.Status.FAILED
 
 
-@pytest.mark.parametrize("solver", [*BY_COST, *BY_ROWS], ids=label)
+@pytest.mark.parametrize("solver", [solver for solver in (*BY_COST, *BY_ROWS) if solver != "interior_point"], ids=label)
 def test_uncoupled_agents_need_one_move(solver):
+    """With any method in which each agent solves its own QP, which the interior-point method never does."""
     solution = dmpc.solve(CoupledConstraints(COSTS, ({}, None, None), upper=2), solver, history="x")
     assert_allclose(solution.history.x[0], [1, 2], atol=1e-9)
     assert solution.status is dmpc.Status.CONVERGED

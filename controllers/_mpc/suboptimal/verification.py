@@ -54,7 +54,7 @@ class PlanCheck:
 
     def _violation(self, plan: EvaluatedPlan, tolerance: float) -> float:
         size = self.result.size
-        if plan.scaled_violation <= least_allowed_violation(size, tolerance):
+        if plan.scaled_violation <= least_allowed_violation(size, tolerance) and plan.violation <= tolerance:
             return 0.0
         constraint_sizes = self._solver.constraint_sizes(self.result, self._optimality.check)
         return self._evaluator.relative_violation(plan, constraint_sizes, size, tolerance)
