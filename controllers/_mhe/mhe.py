@@ -14,6 +14,7 @@ from controllers._mhe.state import EstimatorState
 from controllers._mhe.window_solver import WindowResult, WindowSolver
 from dmpc._checks import listing, one_of, whole_number
 from dmpc._comms import Comms, Graph, open_exchange
+from dmpc._interrupts import interruptible
 from dmpc._kernels import serial_blas
 from dmpc._methods import select_solver
 from dmpc._model import HoldsSymbols, Network, model_of
@@ -102,11 +103,12 @@ class MHE(HoldsSymbols):
         standard_deviation = 1 / np.sqrt(links.count)  # of the estimate, as a residual
         self._qp = ConsensusQP(exchange, links, standard_deviation, has_limits=priors.has_limits, strongly_convex=True)
         self._method, _, self._reason, _ = select_solver(solver, {ProblemClass.COMMON_VARIABLE: lambda: self._qp})
-        window_model = WindowModel(model, priors, self._qp.own, real_time=self._stop.seconds is not None)
-        self._window_solver = WindowSolver(self._method, self._qp, window_model)
-        self._initial_state = EstimatorState.initial(
-            model, self._window_solver, is_steady=is_steady, starts_steady=prior_covariance is None
-        )
+        with interruptible():
+            window_model = WindowModel(model, priors, self._qp.own, real_time=self._stop.seconds is not None)
+            self._window_solver = WindowSolver(self._method, self._qp, window_model)
+            self._initial_state = EstimatorState.initial(
+                model, self._window_solver, is_steady=is_steady, starts_steady=prior_covariance is None
+            )
         self._state = self._initial_state
         self.reset()
         model.lock(sensors=True)

@@ -21,6 +21,7 @@ from controllers._mpc.setup import set_up
 from controllers._mpc.suboptimal import PolicyOptions
 from dmpc._checks import unknown_name, whole_number
 from dmpc._comms import Comms, Exchange
+from dmpc._interrupts import interruptible
 from dmpc._kernels import serial_blas
 from dmpc._methods import settings_of
 from dmpc._model import HoldsSymbols, Model, Network, model_of
@@ -122,8 +123,9 @@ class MPC(HoldsSymbols):
             terminal=terminal,
             offset_free=bool(offset_free),
         )
-        model = model_of(net)
-        self._parts = set_up(MPCProblem(model, self._options), self._wanted_solver, self._policy_options, comms)
+        with interruptible():
+            model = model_of(net)
+            self._parts = set_up(MPCProblem(model, self._options), self._wanted_solver, self._policy_options, comms)
         self._ever_present = frozenset(model.agents)  # in this network, or in one that it was derived from
         self._previous_input = np.zeros(model.inputs.size)
         self.reset()
@@ -265,8 +267,9 @@ class MPC(HoldsSymbols):
         allowed = {field.name for field in fields(OCPOptions)} - {"bounds", "offset_free"}
         for name in changes.keys() - allowed:
             raise unknown_name(name, sorted(allowed), "derive")
-        options = translated_options(self._options, self._model, model, _snapshot(**changes))
-        new = self._rebuilt(MPCProblem(model, without_absent(options, model, self._ever_present)))
+        with interruptible():
+            options = translated_options(self._options, self._model, model, _snapshot(**changes))
+            new = self._rebuilt(MPCProblem(model, without_absent(options, model, self._ever_present)))
         new._options = options
         new._advice = Advice(new._exchange.is_root)
         new._advice.on_model(new._parts.problem)

@@ -120,7 +120,7 @@ def _split_at_one_agent(weight: Array, agent: Indices) -> _Split:
 
 def _least_ratio(matrix: Array, blocks: Array) -> float:
     """The largest t for which `matrix - t * blocks` is positive semidefinite."""
-    size = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+    size = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
     try:
         least = float(la.eigvalsh(matrix / size, blocks / size, subset_by_index=(0, 0))[0])
     except la.LinAlgError:

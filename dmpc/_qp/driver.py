@@ -96,6 +96,8 @@ class Driver:
                 if residual == math.inf:
                     has_failed = qp.exchange.max(qp.local_failure is not None)[0]
                     return Termination.LOCAL_QP_FAILED if has_failed else Termination.NOT_FINITE
+                if budget.is_cut_short:
+                    return Termination.BUDGET
                 is_satisfied = callback is not None and callback(residual)
 
                 error = residual * iteration.understatement
@@ -134,6 +136,7 @@ class Driver:
         is_late = qp.exchange.clock() >= budget.deadline
         residual, is_late, is_cut_short = qp.exchange.max(residual, is_late, qp.is_cut_short)
         budget.is_late = bool(is_late or is_cut_short)
+        budget.is_cut_short = bool(is_cut_short)
         if is_cut_short:  # some agent's answer does not minimise its Lagrangian
             iteration.answered = None
         budget.residuals.append(residual)

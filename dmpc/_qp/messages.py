@@ -36,7 +36,7 @@ def stopped_early_message(verdict: Verdict, budget: Budget, residual: float, met
 
 def _budget_spent(budget: Budget) -> str:
     if budget.is_late:
-        return "time ran out"
+        return "time ran out before an agent had solved its own QP" if budget.is_cut_short else "time ran out"
     if budget.used < budget.limit:
         return "the linearisations that are allowed have been made"
     return "the method reached its own cap" if budget.is_cap else "the budget ran out"

@@ -16,16 +16,6 @@ from dmpc._qp.reserve import Reserve
 from dmpc._qp.successors import Successors
 from dmpc._qp.termination import Budget, IterateSize, Termination
 
-_STUCK_OR_SLOW = frozenset(
-    [
-        Termination.IN_PROGRESS,
-        Termination.STALLED,
-        Termination.LOCAL_QP_FAILED,
-        Termination.NOT_FINITE,
-    ]
-)
-
-
 class QPResult(NamedTuple):
     """Where a solve stands. The arrays are this group's part, and everything else is the same in all groups."""
 
@@ -111,29 +101,27 @@ class QPSolver(Generic[QPType]):
         self, budget: Budget, tolerance: float, callback: Callback | None = None, *, stop_on_stall: bool = False
     ) -> QPResult:
         """Iterate at least once, and until the tolerance is met, the budget is spent or the callback returns True."""
-        first_result = None
-        while True:
-            if not self._is_started:
-                self._driver.start()
-                self._is_started = True
-            self._unscaled = None
-            may_escalate = self._driver is self._first_driver and tolerance > 0
-            pause_at = self._reserve.patience(budget) if may_escalate else math.inf
-            termination = self._driver.run(budget, tolerance, callback, stop_on_stall, pause_at)
-            self._residual = budget.residuals[-1]
-            if termination is Termination.IN_PROGRESS and not self._reserve.would_pay(budget):
-                continue
-            if termination is Termination.SMALL_RESIDUAL:
-                self._qp.complete_multipliers(self._iteration.z, self._iteration.prices)
-            result = self.result(termination)
-            if not (may_escalate and termination in _STUCK_OR_SLOW and self.escalate(budget)):
-                break
-            first_result = result
+        if self._driver is not self._first_driver or not tolerance:
+            return self._run(budget, tolerance, callback, stop_on_stall)
 
-        if termination is Termination.BUDGET and first_result is not None and first_result.residual < result.residual:
+        while True:
+            first = self._run(budget, tolerance, callback, stop_on_stall, self._reserve.patience(budget))
+            is_paused = first.termination is Termination.IN_PROGRESS
+            is_slow = is_paused or first.termination is Termination.STALLED
+            if not (is_slow or first.termination.is_failure):
+                return first
+            if is_slow and self._reserve.is_premature(budget, is_stalled=not is_paused):
+                continue
+            if self.escalate(budget):
+                break
+            if not is_paused:
+                return first
+
+        result = self._run(budget, tolerance, callback, stop_on_stall)
+        if result.termination is Termination.BUDGET and first.residual < result.residual:
             self._driver = self._first_driver  # the reserve had too little time to catch up
             self._restart()
-            return first_result._replace(termination=termination, dual_point=None)
+            return first._replace(termination=Termination.BUDGET, dual_point=None)
         return result
 
     def escalate(self, budget: Budget) -> bool:
@@ -194,6 +182,25 @@ class QPSolver(Generic[QPType]):
     @property
     def _iteration(self) -> Iteration[Any]:
         return self._driver.iteration
+
+    def _run(
+        self,
+        budget: Budget,
+        tolerance: float,
+        callback: Callback | None,
+        stop_on_stall: bool,
+        pause_at: float = math.inf,
+    ) -> QPResult:
+        """With the method whose turn it is."""
+        if not self._is_started:
+            self._driver.start()
+            self._is_started = True
+        self._unscaled = None
+        termination = self._driver.run(budget, tolerance, callback, stop_on_stall, pause_at)
+        self._residual = budget.residuals[-1]
+        if termination is Termination.SMALL_RESIDUAL:
+            self._qp.complete_multipliers(self._iteration.z, self._iteration.prices)
+        return self.result(termination)
 
     def _hand_over(self, driver: Driver) -> None:
         """Go on with this driver's method, from the present iterate."""

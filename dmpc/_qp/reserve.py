@@ -15,6 +15,8 @@ class ReserveSettings:
     iterations: int = 20
     # The first method always gets this many. On a small problem the reserve's fixed costs come to about as much.
     least_patience: int = 400
+    # A stalled method has not halved its residual in half its iterations, so it needs about this many times as many.
+    stalled_outlook: float = 10.0
 
 
 SETTINGS = ReserveSettings()
@@ -42,11 +44,13 @@ class Reserve:
         return self._method
 
     def patience(self, budget: Budget) -> float:
-        """The count of a budget's iterations at which to ask `would_pay`."""
+        """The count of a budget's iterations at which to ask `is_premature`."""
         return self._patience if self._has_room(budget, max(self._patience, budget.used + 1)) else math.inf
 
-    def would_pay(self, budget: Budget) -> bool:
-        return self.is_available(budget) and budget.used >= self._patience
+    def is_premature(self, budget: Budget, *, is_stalled: bool) -> bool:
+        """Whether the reserve could take over, but the first method is still expected to be cheaper."""
+        outlook = SETTINGS.stalled_outlook if is_stalled else 1.0
+        return self.is_available(budget) and outlook * budget.used < self._patience
 
     def is_available(self, budget: Budget) -> bool:
         return self._has_room(budget, budget.used) and self.method is not None

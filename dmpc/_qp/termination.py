@@ -57,6 +57,8 @@ class Budget:
         Whether `limit` is the method's own cap, and not the user's choice.
     is_late : bool
         Whether the deadline has passed. All groups agree on it.
+    is_cut_short : bool
+        Whether it passed within an agent's own solve, so that the last iteration is unfinished.
     residuals : list of float
         The network's residual after each iteration so far.
     """
@@ -66,6 +68,7 @@ class Budget:
         self.is_cap = is_cap
         self.deadline = deadline
         self.is_late = False
+        self.is_cut_short = False
         self.residuals: list[float] = []
 
     @classmethod

@@ -103,7 +103,8 @@ class SuboptimalPolicy(Policy):
             self._note_feasible(choice, result)
         else:
             message += f" The plan exceeds a constraint by {plan.violation:.3g}."
-        return AppliedPlan(*choice, verdict.status, message, _gap(plan, self._solver.lower_bound(result)))
+        lower_bound = -math.inf if budget.is_cut_short else self._solver.lower_bound(result)
+        return AppliedPlan(*choice, verdict.status, message, _gap(plan, lower_bound))
 
     def _mend_shifted_plan(self, sample: Sample) -> EvaluatedPlan | None:
         """If the shifted plan has only drifted out of the constraints, put the cheapest feasible one in its place."""

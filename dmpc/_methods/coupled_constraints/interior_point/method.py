@@ -13,6 +13,10 @@ from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver
 class InteriorPointSettings:
     # Of the whole network's factors and messages. They take about 6 GB, and one factorisation then takes minutes.
     max_stored_values: float = 2e8
+    # Beside an iteration of a first-order method, and beside its work on one entry of the problem's matrices. They are
+    # measured on chains, stars and dense graphs, where they give the time of a solve to within about five times.
+    cost_of_own_solve: float = 0.25
+    cost_of_dense_operation: float = 0.06
 
 
 SETTINGS = InteriorPointSettings()
@@ -55,7 +59,8 @@ class InteriorPoint(Solver):
         restated = group.with_coupling_constraints
         entries = restated.size + restated.H.nnz + restated.C.nnz + restated.G.nnz
         entries, terms = group.exchange.sum(entries, restated.G.shape[0])
-        return terms / len(group.exchange.names) + AssemblyTree(restated).operations / max(entries, 1)
+        own_solves = SETTINGS.cost_of_own_solve * terms / len(group.exchange.names)
+        return own_solves + SETTINGS.cost_of_dense_operation * AssemblyTree(restated).operations / max(entries, 1)
 
     def build(self, group: DistributedQP) -> Iteration[DistributedQP]:
         restated = group.with_coupling_constraints
