@@ -39,7 +39,7 @@ class FeasibilitySettings:
     clearly_met: float = 1e-3  # likewise; no further iterations are needed then
     # The duality gap, as a fraction of the squared violations, that proves them. Anything below one would, but the gap
     # looks only as far as the size of the answer.
-    proved: float = 0.1
+    proved: float = 0.25
     clearly_proved: float = 1e-7  # and the one at which the violations are known to the digits that a message gives
     significant: float = 1e-2  # a violation below this fraction of the worst is not worth naming
     # Fewer iterations than this without a feasible answer are no reason to ask whether there is one. It is the first
@@ -70,9 +70,14 @@ class PhaseOne(NamedTuple):
         return self.violation <= FEASIBILITY.met
 
     @property
+    def is_proved(self) -> bool:
+        """Whether the constraints cannot be met exactly, by however little."""
+        return self.gap < FEASIBILITY.proved * self.cost
+
+    @property
     def is_infeasible(self) -> bool | None:
         """None if that is undecided."""
-        if not self.is_met and self.gap <= FEASIBILITY.proved * self.cost:
+        if self.is_proved and not self.is_met:
             return True
         return False if max(self.violation, self.residual) < 1 else None
 

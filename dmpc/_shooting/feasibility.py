@@ -27,6 +27,8 @@ class PhaseOneSettings:
     # A constraint is widened by this fraction of its violation more, and of what the tolerance allows it. Without any
     # room, the plans that remain would be a single face of the set, and rounding could leave none.
     room: float = 1e-3
+    # Of what the tolerance allows. A set that is thinner than this can have multipliers too large to compute with.
+    ample_room: float = 0.25
     # Of the cheapest plan. Its violations must stay far below what counts as none, though a roll-out magnifies them.
     cheapest_tolerance: float = 1e-10
     compared_digits: int = 3  # violations that agree to this many digits are a tie, so rounding picks no stage
@@ -48,8 +50,10 @@ class FeasibilityStart(NamedTuple):
 class FeasibilityResult(NamedTuple):
     trajectory: Trajectory  # of the original problem, with the least violation that was found
     is_infeasible: bool | None  # None if that is undecided
-    message: str  # names the violations, if they are beyond the tolerance
+    is_proved: bool  # that the constraints cannot be met exactly, even if they can to the tolerance
+    message: str  # names the violations, unless they are both tolerated and unproved
     bounds: Bounds  # the original problem's, widened just enough to admit the trajectory
+    ample_bounds: Bounds  # and widened by a part of the tolerance at the least
 
 
 class FeasibilityProblem:
@@ -80,12 +84,19 @@ class FeasibilityProblem:
         result = self._solver.solve(Budget(FEASIBILITY.iterations, start.deadline), options)
         trajectory = self._elastic.inverse(result.trajectory)
         if result.termination.is_failure:
-            return FeasibilityResult(trajectory, None, "", self._original.bounds(start.parameters))
+            bounds = self._original.bounds(start.parameters)
+            return FeasibilityResult(trajectory, None, False, "", bounds, bounds)
 
         found, allowed = self._judge(result, start)
         slacks = result.trajectory.stages[self._stage, self._slack]
-        message = "" if found.is_met else self._describe(result, slacks, allowed)
-        return FeasibilityResult(trajectory, found.is_infeasible, message, self._widened(start, slacks, allowed))
+        message = ""
+        if found.is_proved or found.is_infeasible is not False:
+            is_named = np.abs(slacks) >= min(FEASIBILITY.met, found.violation / 2) * allowed
+            message = self._describe(result, slacks * is_named)
+        room = SETTINGS.room * (np.abs(slacks) + allowed)
+        ample_room = np.maximum(room, SETTINGS.ample_room * allowed - np.abs(slacks))
+        bounds, ample_bounds = self._widened(start, slacks, room), self._widened(start, slacks, ample_room)
+        return FeasibilityResult(trajectory, found.is_infeasible, found.is_proved, message, bounds, ample_bounds)
 
     def cheapest(self, start: FeasibilityStart, bounds: Bounds | None = None) -> Trajectory | None:
         """The optimum within these bounds, or else within the problem's own; or None if the solve fails."""
@@ -129,11 +140,10 @@ class FeasibilityProblem:
         residual = result.residual / (result.size.threshold(start.tolerance) or 1.0)
         return PhaseOne(violation, residual, cost, gap.value), allowed
 
-    def _widened(self, start: FeasibilityStart, slacks: Array, allowed: Array) -> Bounds:
+    def _widened(self, start: FeasibilityStart, slacks: Array, room: Array) -> Bounds:
         original = self._original
         elastic = self._elastic
         bounds = original.bounds(start.parameters)
-        room = SETTINGS.room * (np.abs(slacks) + allowed)
         rows = elastic.rows[self._slack - elastic.original.width]
         first_bound = len(elastic.original.constraints)
         stage = Trajectory.locate(original.ocp, original.ids)[1]
@@ -154,9 +164,9 @@ class FeasibilityProblem:
         upper, row_upper = moved(bounds.upper, bounds.row_upper, up)
         return Bounds(lower, upper, row_lower, row_upper)
 
-    def _describe(self, result: OCPResult, slacks: Array, allowed: Array) -> str:
+    def _describe(self, result: OCPResult, slacks: Array) -> str:
         """The constraints that are most violated, each at its worst stage."""
-        scaled = np.abs(slacks) * (np.abs(slacks) > FEASIBILITY.met * allowed) / result.scales.variables[self._slack]
+        scaled = np.abs(slacks) / result.scales.variables[self._slack]
         size = np.round(scaled / self._exchange.max(or_infinite(largest(scaled)))[0], SETTINGS.compared_digits)
         order = np.lexsort((self._stage, -size))
         worst_of_each = order[np.unique(self._slack[order], return_index=True)[1]]

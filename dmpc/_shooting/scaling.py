@@ -127,9 +127,11 @@ class Scaler:
         leeway = SETTINGS.own_weight_leeway * share + SETTINGS.inherited_weight_leeway * (1 - share)
 
         def passed_on(natural: Array) -> Array:
-            # A scale far above its natural size is not passed on whole, or a loop of states would feed on it.
+            # A scale that is on its way back to the natural size passes on little more than that. A loop of states
+            # would otherwise feed on the difference.
             scale = tempered_scale(by_weight, natural, leeway)
-            scale = np.where(self._is_input, scale, np.minimum(scale, SETTINGS.inherited_weight_leeway * natural))
+            trust = np.where(self._is_input, 1.0, (scale / by_weight) ** 2)
+            scale = scale**trust * natural ** (1 - trust)
             driven = np.sqrt(sum_at(self._driven, gains * self._reads.scatter(scale**2), ocp.width))
             return np.minimum(driven, half_range)
 

@@ -129,6 +129,8 @@ class Recovery:
             restorations -= 1
             attempt = Attempt(may_be_infeasible=restorations > 0, starts_feasible=self._restore(candidate, verdict))
 
+        if self._checked is not None and self._checked.is_proved:  # within the tolerance, but that has not helped
+            raise self._infeasible(self._checked)
         if verdict.termination.is_failure:
             raise self._no_optimum(candidate.result)
         return candidate, verdict
@@ -149,7 +151,7 @@ class Recovery:
 
     def unproved_infeasibility(self) -> Failure | None:
         """For a violation that could be neither removed nor proved."""
-        if self._checked is None or not self._checked.message:
+        if self._checked is None or self._checked.is_infeasible is False or not self._checked.message:
             return None
         message = f"Failed to find a feasible plan, and there may be none: {self._checked.message}. {_REMEDY}"
         return Failure(Status.FAILED, message, self._checked)
@@ -182,7 +184,9 @@ class Recovery:
         else:
             checked = self._check(result.trajectory)
             is_feasible = checked.is_infeasible is False
-            guess, bounds = checked.trajectory, checked.bounds if is_feasible else None
+            lacked_digits = verdict.errors is not None and not checked.is_proved
+            widened = checked.ample_bounds if lacked_digits else checked.bounds
+            guess, bounds = checked.trajectory, widened if is_feasible else None
         if not is_slow:
             solver.reset_to(guess)
         solver.restart(bounds)
@@ -208,14 +212,15 @@ class Recovery:
         return Failure(Status.FAILED, f"Failed: {not_finite_message(self._solver.method.name)}.")
 
     def _check(self, guess: Trajectory) -> FeasibilityResult:
-        is_linear = self._solver.ocp.is_linear
-        if self._checked is None or not is_linear:
+        if self._checked is None or not self._solver.ocp.is_linear:
             self._checked = self._feasibility().check(self._start(guess))
-        checked = self._checked
-        if checked.is_infeasible:
-            where = "" if is_linear else " near the present plan"
-            raise Failure(Status.INFEASIBLE, f"Infeasible{where}: {checked.message}. {_REMEDY}", checked)
-        return checked
+        if self._checked.is_infeasible:
+            raise self._infeasible(self._checked)
+        return self._checked
+
+    def _infeasible(self, checked: FeasibilityResult) -> Failure:
+        where = "" if self._solver.ocp.is_linear else " near the present plan"
+        return Failure(Status.INFEASIBLE, f"Infeasible{where}: {checked.message}. {_REMEDY}", checked)
 
     def _start(self, guess: Trajectory) -> FeasibilityStart:
         # A convex problem needs no good guess, and the iterate of a method that is failing can be enormous.
