@@ -45,6 +45,11 @@ def starts(counts: Indices) -> Indices:
     return edges
 
 
+def triangle_size(rows: Indices) -> Indices:
+    """The entries in one triangle of a symmetric matrix, with its diagonal."""
+    return rows * (rows + 1) // 2
+
+
 def find(keys: Indices, wanted: Indices) -> Indices:
     """The position of each wanted key among `keys`, or -1."""
     if not len(keys):

@@ -253,7 +253,10 @@ def broken_guarantee(case, samples, **options):
         size = np.abs(first.plan.x / case.units[: len(x)]).max()
         if max(case.excess(states, u), np.abs(states[-1]).max() / size) > 1e-5:
             return f"the plan of sample {sample} is infeasible"
-        if before is not None and decision.cost > before.cost - before.stage_cost + 1e-5 * before.cost + 1e-9 * first.cost:
+        if (
+            before is not None
+            and decision.cost > before.cost - before.stage_cost + 1e-5 * before.cost + 1e-9 * first.cost
+        ):
             return f"the cost rose from {before.cost} to {decision.cost} at sample {sample}"
         x, before = case.A @ x + case.B @ u[0], decision
     return None

@@ -160,7 +160,7 @@ class WindowSolver:
         size = result.size.reference
         errors = self._qp.errors(result.step.solution.z, result.size, tolerance)
         mean_defect = nlp.merit(result.step.target.variables, 1.0).violation / len(result.iterate.variables)
-        moved = result.step.length**2 / allowed_suboptimality(size**2, tolerance)
+        moved = np.square(result.step.length) / allowed_suboptimality(np.square(size), tolerance)
         violation = or_infinite(mean_defect / (tolerance * size / self._qp.least_size))
         return Errors(max(errors.violation, violation), errors.suboptimality + moved)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dmpc._arrays import Array, largest
+from dmpc._arrays import Array, largest, sum_at
 from dmpc._kernels.daqp_qp import solve_dense_qp
 
 
@@ -106,4 +106,4 @@ class AgentQP(NamedTuple):
             return None
         duals = np.array(solution.z)
         is_active = is_equality[index] | (duals > np.array(solution.s))
-        return z, np.bincount(index, size * sign * duals * is_active, len(self.lower))
+        return z, sum_at(index, size * sign * duals * is_active, len(self.lower))

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dmpc._arrays import Array, Indices, starts
+from dmpc._arrays import Array, Indices, starts, triangle_size
 from dmpc._kernels.jit import device_reduction, kernel
 
 ROUNDING = float(np.finfo(float).eps)
@@ -43,16 +43,16 @@ class Fronts:
     ) -> None:
         by_front = np.argsort(front, kind="stable")
         first_contribution = starts(np.bincount(front, minlength=len(eliminated)))
-        self._contributions = first_contribution, by_front, starts(sizes), starts(_triangle_size(sizes)), places
+        self._contributions = first_contribution, by_front, starts(sizes), starts(triangle_size(sizes)), places
 
         factor_starts = starts(eliminated * (eliminated + passed_on))
-        self._fronts = starts(eliminated), starts(passed_on), starts(_triangle_size(passed_on)), factor_starts
+        self._fronts = starts(eliminated), starts(passed_on), starts(triangle_size(passed_on)), factor_starts
         self._factor = np.zeros(factor_starts[-1])  # [L11; L21] by rows, with the reciprocals on the diagonal
         self._forward = np.zeros(eliminated.sum())  # L11^-1 times the right-hand side
         self._work = np.zeros((eliminated + passed_on).max(initial=0))
 
-        self.matrix_inbox = np.zeros(_triangle_size(sizes).sum())
-        self.matrix_outbox = np.zeros(_triangle_size(passed_on).sum())
+        self.matrix_inbox = np.zeros(triangle_size(sizes).sum())
+        self.matrix_outbox = np.zeros(triangle_size(passed_on).sum())
         self.vector_inbox = np.zeros(sizes.sum())
         self.vector_outbox = np.zeros(passed_on.sum())
         for step in (self.factorise, self.substitute_forward, self.substitute_back):  # loaded now, not in a sample
@@ -73,10 +73,6 @@ class Fronts:
     @property
     def _vectors(self) -> tuple[Array, ...]:
         return self.vector_inbox, self.vector_outbox, self._forward, self._work
-
-
-def _triangle_size(rows: Indices) -> Indices:
-    return rows * (rows + 1) // 2
 
 
 @device_reduction

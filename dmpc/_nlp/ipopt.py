@@ -14,7 +14,7 @@ from dmpc._methods import IPOPT_OPTIONS
 from dmpc._nlp.base import Iterate, NLPResult, NLPSolver, NotFinite, SolveOptions
 from dmpc._qp import Budget, IterateSize, Successors, Termination, measure_iterate, narrowest_range
 
-# IPOPT's own tolerance is absolute and fixed. For a tighter one than this, as a tiny answer needs, the cost is magnified.
+# IPOPT's own tolerance is absolute and fixed. For one tighter than this, as a tiny answer needs, we magnify the cost.
 USUAL_TOLERANCE = 1e-6
 
 

@@ -76,7 +76,7 @@ class Restarts(NLPSolver):
         self._restart_at(Iterate(self._nlp.moved(result.iterate.variables, nudge), result.iterate.multipliers))
         nudged = self._solve_within_domain(budget, options._replace(starts_feasible=False))
         # A gain below the cost of the nudge itself is the error of the two solves.
-        if _is_usable(nudged) and self._gain(result, nudged) > length**2:
+        if _is_usable(nudged) and self._gain(result, nudged) > length * length:
             self._vouched_for = 0.0
             return nudged
         if not _is_usable(nudged):  # it has shown nothing, so the next solve tries again

@@ -126,7 +126,7 @@ class ConsensusQP:
         own_size = np.abs(z / scale) @ np.abs(limits.rows).T + self.least_size
         excess = np.abs(values - np.clip(values, limits.lower, limits.upper))
         violation = exchange.max(or_infinite(largest(excess / (tolerance * own_size + TINY))))[0]
-        return Errors(violation, or_infinite(gain / allowed_suboptimality(size.reference**2 / 2, tolerance)))
+        return Errors(violation, or_infinite(gain / allowed_suboptimality(np.square(size.reference) / 2, tolerance)))
 
     def cold_start(self) -> tuple[Array, Array]:
         """Prices without rows stand for zeros, whose number depends on the method."""

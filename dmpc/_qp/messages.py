@@ -10,7 +10,8 @@ _CAUSES: dict[Termination, str] = {
     Termination.CALLBACK: "the gap was met",
     Termination.EXHAUSTED: "the method can get no closer",
     Termination.LINE_SEARCH_FAILED: (
-        "no step lowers the cost further, as happens at a kink or where the model is not defined"
+        "no step lowers the cost further, as happens at a kink, where the model is not defined, "
+        "or where a cost with no least value overflows"
     ),
     Termination.STALLED: "the residual has stopped falling",
     Termination.SQP_LIMIT: "the linearisations had not settled when SQP reached its limit",
@@ -47,7 +48,7 @@ def no_optimum_message(failure: str) -> str:
 
 
 def not_finite_message(method: str) -> str:
-    return f"the iterates of {method!r} are not finite. Use its default settings"
+    return f"the iterates of {method!r} are not finite. Use its default settings, or solver='auto'"
 
 
 def gather_reports(exchange: Exchange, report: str | None) -> str:

@@ -16,6 +16,7 @@ from dmpc._qp.reserve import Reserve
 from dmpc._qp.successors import Successors
 from dmpc._qp.termination import Budget, IterateSize, Termination
 
+
 class QPResult(NamedTuple):
     """Where a solve stands. The arrays are this group's part, and everything else is the same in all groups."""
 

@@ -36,11 +36,6 @@ class Termination(enum.Enum):
         return self in (Termination.LOCAL_QP_FAILED, Termination.NO_OPTIMUM, Termination.NOT_FINITE)
 
     @property
-    def is_unfinished(self) -> bool:
-        """Whether the solver gave up with an iterate that can be used, but does not meet the tolerance."""
-        return self in (Termination.BUDGET, Termination.LINE_SEARCH_FAILED, Termination.SQP_LIMIT)
-
-    @property
     def is_finished(self) -> bool:
         """Whether the solver offers its iterate as the answer."""
         return self is Termination.SMALL_RESIDUAL or self is Termination.EXHAUSTED

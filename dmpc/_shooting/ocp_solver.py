@@ -95,7 +95,7 @@ class OCPSolver:
         self._qp = setup.qp
         self._qp_solver = setup.qp_solver
         self._nlp_solver = setup.nlp_solver
-        self._nominal = setup.nominal.parameters
+        self._nominal = self._first_nominal = setup.nominal.parameters
         self._nlp = setup.nominal
         self._is_calibrated = True
         self._fixed_scales: Scales | None = None
@@ -239,7 +239,10 @@ class OCPSolver:
         self._nlp_solver.shift(self._successors)
 
     def reset(self) -> None:
-        """Drop the warm start, and whatever the method has learnt."""
+        """Drop the warm start, and whatever the method and the scaling have learnt."""
+        if self._nominal is not self._first_nominal:
+            self._nominal = self._first_nominal
+            self._rescale()
         self._nlp_solver.reset()
 
     @property

@@ -159,8 +159,8 @@ class Scaler:
         """Raise the values to what is passed on to them, where that is far more or is `enough`."""
         has_risen = True
         for _ in range(SETTINGS.max_sweeps):
-            may_rise, has_risen = self._exchange.max((values < enough)[self._is_own].any(), has_risen)
-            if not (may_rise and has_risen):
+            may_rise = (values < enough)[self._is_own].any()
+            if not all(self._exchange.max(may_rise, has_risen)):
                 break
             passed = passed_on(values)
             rises = self._is_own & (values < enough) & ((passed > SETTINGS.overruling * values) | (passed >= enough))

@@ -1,4 +1,4 @@
-"""Problems on which a status or a guarantee is easily untrue. The right values are by hand, HiGHS, Clarabel or IPOPT."""
+"""Problems on which a status or a guarantee is easily untrue. Right values are by hand, HiGHS, Clarabel or IPOPT."""
 
 import casadi as ca
 import numpy as np
@@ -41,6 +41,11 @@ def test_no_method_says_what_is_not_so(seed, solver):
 @given(seeds, st.sampled_from(["auto", "admm", "dual_subgradient"]), st.sampled_from([1, 2, 5]))
 def test_the_guarantee_lasts_with_a_terminal_equality(seed, solver, budget):
     assert broken_guarantee(steerable_case(seed), 80, solver=solver, stop=dmpc.Stop(iterations=budget)) is None
+
+
+def test_a_plant_within_rounding_of_rest_keeps_its_feasible_plan():
+    case = steerable_case(134)
+    assert broken_guarantee(case, 200, solver="dual_fast_gradient", stop=dmpc.Stop(iterations=5)) is None
 
 
 @pytest.mark.parametrize("solver", ["auto", "dual_subgradient"])

@@ -118,6 +118,7 @@ class Policy(ABC):
         self._previous_plan: Trajectory | None = None
         self._tolerated = 0.0  # a scaled violation that counts as none, however small the answer
 
+        self._linear_scales = solver.scales  # those that have been followed, if the problem is linear
         self._follow_scales()
         self._first_time_margin = 0.0 if options.stop.seconds is None else self._prepare_for_deadlines()
         self._time_margin = self._first_time_margin
@@ -196,6 +197,7 @@ class Policy(ABC):
             self._feasibility()
         self._terminal_controller = terminal_controller
         if self._solver.scales is not scales:  # the weights have changed, and with them any gain of the Riccati cost
+            self._linear_scales = self._solver.scales
             self._follow_scales()
             self._shift = PlanShift(ocp, self._exchange, terminal_controller)
 
@@ -228,9 +230,9 @@ class Policy(ABC):
     def _start_sample(self, parameters: Trajectory, budget: Budget) -> Sample:
         solver = self._solver
         solved = self._solver_parameters(parameters)
-        scales = solver.scales
         solver.start(solved)
-        if solver.scales is not scales:
+        if self.ocp.is_linear and solver.scales is not self._linear_scales:
+            self._linear_scales = solver.scales
             self._follow_scales()
         recovery = Recovery(
             solver,

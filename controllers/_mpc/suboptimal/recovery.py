@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers._mpc.suboptimal.evaluation import EvaluatedPlan
+from dmpc._methods import is_central
 from dmpc._ocp import Trajectory
 from dmpc._qp import Budget, Termination, Verdict, no_optimum_message, not_finite_message
 from dmpc._shooting import FeasibilityProblem, FeasibilityResult, FeasibilityStart, OCPResult, OCPSolver
@@ -25,8 +26,6 @@ class RecoverySettings:
 
 
 SETTINGS = RecoverySettings()
-
-_REMEDY = "Relax it, make it soft, or lengthen the horizon; the fallback exceeds it as little as it can."
 
 
 class Failure(Exception):
@@ -135,6 +134,21 @@ class Recovery:
             raise self._no_optimum(candidate.result)
         return candidate, verdict
 
+    def improve(
+        self, incumbent: EvaluatedPlan, run: Callable[[Attempt], tuple[Candidate, Verdict]]
+    ) -> tuple[Candidate, Verdict]:
+        """Run the method with a feasible plan in hand, so that getting stuck is no sign of infeasibility.
+
+        It happens near rest, where the state is no larger than the rounding in the terminal constraint.
+        """
+        candidate, verdict = run(Attempt(may_be_infeasible=False))
+        if verdict.termination is Termination.NOT_FINITE:
+            raise self._not_finite(candidate.result)
+        if not verdict.termination.is_failure:
+            return candidate, verdict
+        self._solver.reset_to(self._parameters.overlaid(incumbent.trajectory))
+        return Candidate(candidate.plan, self._solver.result()), Verdict(Termination.STALLED)
+
     def cheapest_plan(self, guess: EvaluatedPlan) -> EvaluatedPlan | None:
         """What the interior-point method makes of the problem before the deadline. It need not be feasible."""
         cheapest = self._feasibility().cheapest(self._start(self._parameters.overlaid(guess.trajectory)))
@@ -153,7 +167,7 @@ class Recovery:
         """For a violation that could be neither removed nor proved."""
         if self._checked is None or self._checked.is_infeasible is False or not self._checked.message:
             return None
-        message = f"Failed to find a feasible plan, and there may be none: {self._checked.message}. {_REMEDY}"
+        message = f"Failed to find a feasible plan, and there may be none: {_with_remedy(self._checked.message)}"
         return Failure(Status.FAILED, message, self._checked)
 
     def fallback(self, failure: Failure, shifted: EvaluatedPlan | None) -> EvaluatedPlan:
@@ -195,14 +209,19 @@ class Recovery:
     def _no_optimum(self, result: OCPResult) -> Failure:
         ocp = self._solver.ocp
         reason = no_optimum_message(result.failure)
+        remedy = "Check that every input has a weight or bounds"
+        if not ocp.is_linear and is_central(self._solver.method):
+            remedy += ". If the model has a corner, as ca.fabs has, use solver='auto'"
         if not ocp.can_be_infeasible:
-            return Failure(Status.FAILED, f"Failed: {reason}. Check that every input has a weight or bounds.")
+            return Failure(Status.FAILED, f"Failed: {reason}. {remedy}.")
+
         checked = self._check(result.trajectory)
-        if checked.is_infeasible is None:
-            late = f"Failed: {reason}. Time ran out before the constraint at fault was found; allow more seconds."
-            return self.unproved_infeasibility() or Failure(Status.FAILED, late, checked)
-        remedy = "Check that every input has a weight or bounds."
-        return Failure(Status.FAILED, f"Failed: {reason}, although the constraints can be met. {remedy}", checked)
+        if checked.is_infeasible is False:
+            if not ocp.is_linear:
+                remedy += ", or make the nonlinear constraints soft"
+            return Failure(Status.FAILED, f"Failed: {reason}, although the constraints can be met. {remedy}.", checked)
+        undecided = f"Failed: {reason}. Whether the constraints can be met was not settled."
+        return self.unproved_infeasibility() or Failure(Status.FAILED, undecided, checked)
 
     def _not_finite(self, result: OCPResult) -> Failure:
         if result.failure:
@@ -220,10 +239,17 @@ class Recovery:
 
     def _infeasible(self, checked: FeasibilityResult) -> Failure:
         where = "" if self._solver.ocp.is_linear else " near the present plan"
-        return Failure(Status.INFEASIBLE, f"Infeasible{where}: {checked.message}. {_REMEDY}", checked)
+        return Failure(Status.INFEASIBLE, f"Infeasible{where}: {_with_remedy(checked.message)}", checked)
 
     def _start(self, guess: Trajectory) -> FeasibilityStart:
         # A convex problem needs no good guess, and the iterate of a method that is failing can be enormous.
         if self._solver.ocp.is_linear:
             guess = self._parameters.held()
         return FeasibilityStart(self._parameters, guess, self._solver.scales, self._tolerance, self.deadline)
+
+
+def _with_remedy(violations: str) -> str:
+    remedy = "Relax it or make it soft"
+    if "the terminal constraint" in violations:
+        remedy = "Relax it, make it soft, or lengthen the horizon"
+    return f"{violations}. {remedy}; the fallback exceeds it as little as it can."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -78,7 +79,7 @@ class SuboptimalPolicy(Policy):
         if self._options.guard and self._options.stop.seconds is not None:
             self._shifted_plan(sample)  # now, so that it counts against the budget
         mended = self._mend_shifted_plan(sample) if self._is_strict else None
-        (plan, result), verdict = sample.recovery.solve(lambda attempt: self._solve_and_verify(sample, attempt), budget)
+        (plan, result), verdict = self._run_method(sample)
         if verdict.has_converged and self._verified is not None:
             choice, check = self._verified
             self._note_feasible(choice, result)
@@ -116,6 +117,13 @@ class SuboptimalPolicy(Policy):
             return None
         sample.shifted_plan = mended
         return mended
+
+    def _run_method(self, sample: Sample) -> tuple[Candidate, Verdict]:
+        run = partial(self._solve_and_verify, sample)
+        shifted = self._shifted_plan(sample) if self._is_strict else None
+        if shifted is not None and shifted.scaled_violation <= self._tolerated:
+            return sample.recovery.improve(shifted, run)
+        return sample.recovery.solve(run, sample.budget)
 
     def _solve_and_verify(self, sample: Sample, attempt: Attempt) -> tuple[Candidate, Verdict]:
         """Run the method until the budget ends, or the plan that would be applied passes its check."""

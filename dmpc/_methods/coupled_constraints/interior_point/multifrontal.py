@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc import _kernels
-from dmpc._arrays import Array, Indices, find, starts
+from dmpc._arrays import Array, Indices, find, starts, triangle_size
 from dmpc._comms import Exchange
 from dmpc._methods.coupled_constraints.interior_point.assembly_tree import ROOT, AssemblyTree
 
@@ -60,13 +60,13 @@ class MultifrontalCholesky:
         self._fronts = _fronts(tree, own, children, term_agent, term_row)
 
         self._terms = len(term_row)
-        self._entries = int(_triangle_size(np.bincount(term_agent)).sum())
+        self._entries = int(triangle_size(np.bincount(term_agent)).sum())
         passed_on = np.array([len(rows) for rows in tree.passed_on])
         matrix_places, vector_places = slice(0, self._entries), slice(0, self._terms)
         edges = np.searchsorted(tree.height[own], np.arange(tree.height.max() + 2)).tolist()
         self._levels = []
         for begin, end in pairwise(edges):
-            matrices = _Transfer(exchange, own[begin:end], tree.parent, _triangle_size(passed_on), matrix_places)
+            matrices = _Transfer(exchange, own[begin:end], tree.parent, triangle_size(passed_on), matrix_places)
             vectors = _Transfer(exchange, own[begin:end], tree.parent, passed_on, vector_places)
             matrix_places = slice(matrices.sent.stop, matrices.received.stop)
             vector_places = slice(vectors.sent.stop, vectors.received.stop)
@@ -115,7 +115,3 @@ def _fronts(
     front_of_row = np.repeat(front, sizes)
     places = find(keys, front_of_row * row_count + rows) - starts(front_sizes)[front_of_row]
     return _kernels.Fronts(eliminated.astype(np.int64), passed_on.astype(np.int64), front, sizes, places)
-
-
-def _triangle_size(rows: Indices) -> Indices:
-    return rows * (rows + 1) // 2

@@ -124,7 +124,7 @@ class PredictorCorrector(Iteration[DistributedQP]):
         predictor = self._newton_step(point, curvature, target=np.zeros(len(s)))
         predicted = point.moved(predictor, min(1.0, self._longest_step(point, predictor)))
         gap, predicted_gap, count = exchange.sum(s @ nu, predicted.s @ predicted.nu, len(s))
-        if not count:
+        if not gap:  # there are no inequalities
             return predicted
         mu = gap / count
         sigma = min(1.0, predicted_gap / gap) ** 3
