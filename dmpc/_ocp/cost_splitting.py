@@ -120,7 +120,10 @@ def _split_at_one_agent(weight: Array, agent: Indices) -> _Split:
 
 def _least_ratio(matrix: Array, blocks: Array) -> float:
     """The largest t for which `matrix - t * blocks` is positive semidefinite."""
-    size = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+    if not (np.diag(matrix) > 0).all():  # what is beside such an entry is rounding, as in a singular Riccati cost
+        return 0.0
+    root = np.sqrt(np.diag(matrix))
+    size = np.outer(root, root)
     try:
         least = float(la.eigvalsh(matrix / size, blocks / size, subset_by_index=(0, 0))[0])
     except la.LinAlgError:

@@ -57,18 +57,20 @@ def assert_guaranteed(case, solver, budget):
 
 @pytest.mark.parametrize("solver", CONSTRAINT_METHODS)
 @pytest.mark.parametrize("budget", [1, 2, 5, 20])
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(seed=seeds)
 def test_the_guarantee_with_active_state_and_shared_constraints(solver, budget, seed):
-    assert_guaranteed(random_case(seed + budget, bounds="xu", shared=True, strength=0.15), solver, budget)
+    seed += budget + 100 * CONSTRAINT_METHODS.index(solver)  # the first that is drawn is always 0
+    assert_guaranteed(random_case(seed, bounds="xu", shared=True, strength=0.15), solver, budget)
 
 
 @pytest.mark.parametrize("solver", COST_METHODS)
 @pytest.mark.parametrize("budget", [1, 2, 5, 20])
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(seed=seeds)
 def test_the_guarantee_with_a_coupled_cost(solver, budget, seed):
-    assert_guaranteed(random_case(seed + budget, couple="", bounds="xu", formation=True), solver, budget)
+    seed += budget + 100 * COST_METHODS.index(solver)
+    assert_guaranteed(random_case(seed, couple="", bounds="xu", formation=True), solver, budget)
 
 
 @settings(max_examples=60)

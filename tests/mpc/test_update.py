@@ -95,6 +95,7 @@ def assert_same_decisions(updated, new, x, reference):
 @settings(max_examples=settings().max_examples // 4)
 @given(st.integers(0, 10**6))
 @example(218)  # an output that joins two agents loses its weight
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_an_updated_controller_equals_a_new_one(seed):
     draws = Draws(seed)
     arguments, bounds = {"Q": 1, "R": 1} | draws.fixed_arguments(), dict.fromkeys(draws.inputs, (-3, 3))
