@@ -18,6 +18,8 @@ class OptimalitySettings:
     cost_tolerances: float = 10.0
     # Of the cost's largest terms: a cost that is nearer to the optimum than this cannot be told from it.
     cost_rounding: float = 1e-13
+    # Of the answer's size: a cost that is within such a move of its unconstrained minimum counts as being there.
+    negligible_move: float = 1e-9
     # A constraint's own size counts as at least this fraction of the answer's. One on signals that are all at zero
     # would otherwise have to be met exactly.
     least_constraint_size: float = 1e-5
@@ -137,15 +139,20 @@ class OptimalityCheck:
         move = np.fmin(reach, np.divide(slope, curvature, out=np.full(len(w), np.inf), where=curvature > 0))
         gain = move @ (slope - curvature * move / 2)
 
+        # The gap for multipliers of zero. Only it can show an optimal cost of zero, beside which no other is small.
+        with np.errstate(over="ignore"):
+            free_gain = np.sum(cost_slope**2 / (2 * curvature.clip(0) + TINY))
+        negligible_cost = curvature @ (size.threshold(SETTINGS.negligible_move) * scale) ** 2
+        value, free_gain, negligible_cost = self._exchange.sum(
+            or_infinite(complementarity + gain), or_infinite(free_gain), or_infinite(negligible_cost)
+        )
+
         largest_term = largest(cost_slope * size.magnitude * scale)
         typical_move = answer_size if size.has_vanished else np.minimum(np.abs(w), answer_size)
         least_cost = largest(curvature * typical_move**2)
-        value = self._exchange.sum(or_infinite(complementarity + gain))[0]
-        largest_term, least_cost, has_slope = self._exchange.max(
-            or_infinite(largest_term), or_infinite(least_cost), is_paid_for.any()
-        )
-        if not has_slope:  # multipliers of zero then show that the cost is at its least
-            value = 0.0
+        largest_term, least_cost = self._exchange.max(or_infinite(largest_term), or_infinite(least_cost))
+        if free_gain <= negligible_cost < np.inf:
+            return Gap(free_gain, 2 * negligible_cost, least_cost)
         return Gap(value, SETTINGS.cost_rounding * largest_term, least_cost)
 
     def _derivatives(self, y: Array) -> Array:

@@ -151,3 +151,16 @@ def test_a_cost_without_a_minimum_fails_and_its_remedy_works(solver):
         decision = controllers.MPC(net, 3, Q=[0, 1], stage_cost={"north": u[0]}, solver=solver).step([0, 1])
         assert decision.status is status
         assert status is CONVERGED or "every input has a weight or bounds" in decision.message
+
+
+@pytest.mark.parametrize("solver", ["auto", "admm", "central", "interior_point"])
+def test_least_effort_ends_at_a_cost_of_zero_while_the_states_still_move(solver):
+    net = dmpc.Network()
+    a, b = net.subsystem("a"), net.subsystem("b")
+    x, y = a.state("x", upper=1.5), b.state("y", lower=-3, upper=3)
+    a.next(x, 0.9 * x + 0.3 * y + a.input("u", lower=-1, upper=1))
+    b.next(y, 0.8 * y + b.input("u", lower=-1, upper=1))
+    run = dmpc.simulate(net, controllers.MPC(net, 8, Q=0, R=1, solver=solver), [1, 2], 10)
+    assert {str(status) for status in run.status} == {"converged"}
+    assert run.x[:, 0].max() == pytest.approx(1.5, abs=1e-5)
+    assert np.abs(run.u[-1]).max() < 1e-8
