@@ -108,6 +108,9 @@ class IterateSize(NamedTuple):
         """The residual that meets this relative tolerance."""
         return max(tolerance * self.reference, TOLERANCE.rounding * self.magnitude)
 
+    def at_most(self, magnitude: float) -> IterateSize:
+        return IterateSize(min(self.reference, magnitude), min(self.magnitude, magnitude), self.initial)
+
     @property
     def has_vanished(self) -> bool:
         """Whether the iterate has become too small, beside what it was when the solve began, to have a size."""

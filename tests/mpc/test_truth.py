@@ -43,6 +43,11 @@ def test_the_guarantee_lasts_with_a_terminal_equality(seed, solver, budget):
     assert broken_guarantee(steerable_case(seed), 80, solver=solver, stop=dmpc.Stop(iterations=budget)) is None
 
 
+def test_an_iterate_that_diverges_over_the_samples_loosens_no_constraint():
+    case = steerable_case(200)
+    assert broken_guarantee(case, 60, solver="dual_fast_gradient", stop=dmpc.Stop(iterations=1)) is None
+
+
 def test_a_plant_within_rounding_of_rest_keeps_its_feasible_plan():
     case = steerable_case(134)
     assert broken_guarantee(case, 200, solver="dual_fast_gradient", stop=dmpc.Stop(iterations=5)) is None

@@ -21,6 +21,7 @@ class EvaluatedPlan(NamedTuple):
     stage_cost: float
     violation: float  # the largest of any hard constraint, in the user's units
     scaled_violation: float
+    magnitude: float  # of the largest scaled variable
     constraint_values: Array  # of this group's hard constraints
 
 
@@ -145,8 +146,11 @@ class PlanEvaluator:
             if shooting.terms:  # a weight may join one agent's output to another's
                 shooting.columns.ghosts.update(flat)
         cost, stage_cost = shooting.exchange.sum(*map(or_infinite, shooting.cost(trajectory)))
-        violation, scaled = shooting.exchange.max(*_kernels.max_violation(values, *self.hard_constraints(bounds)))
-        return EvaluatedPlan(trajectory, cost, stage_cost, violation, scaled, values)
+        violation, scaled, magnitude = shooting.exchange.max(
+            *_kernels.max_violation(values, *self.hard_constraints(bounds)),
+            or_infinite(largest(flat.take(shooting.ids) / self._variable_scale)),
+        )
+        return EvaluatedPlan(trajectory, cost, stage_cost, violation, scaled, magnitude, values)
 
 
 def _slacks_by_name(ocp: OCP) -> dict[str, list[tuple[slice, int]]]:

@@ -105,12 +105,12 @@ class Recovery:
         self._checked: FeasibilityResult | None = None  # the latest
         self.deadline = deadline
 
-    def tolerance(self, result: OCPResult) -> float:
-        """The scaled violation that counts as none, beside an answer of this size."""
-        return max(self._tolerated, result.size.threshold(SETTINGS.feasible))
+    def tolerance(self, plan: EvaluatedPlan, result: OCPResult) -> float:
+        """The scaled violation that counts as none in a plan of this size."""
+        return max(self._tolerated, negligible_violation(plan, result))
 
     def is_feasible(self, plan: EvaluatedPlan, result: OCPResult) -> bool:
-        return plan.scaled_violation <= self.tolerance(result)
+        return plan.scaled_violation <= self.tolerance(plan, result)
 
     def solve(self, run: Callable[[Attempt], tuple[Candidate, Verdict]], budget: Budget) -> tuple[Candidate, Verdict]:
         """Run the method. If it gets stuck, ask whether the constraints can be met, and let it go on if they can."""
@@ -185,7 +185,7 @@ class Recovery:
         if cheapest is None:
             return least
         plan = self._roll_out(cheapest)
-        allowed = (1 + SETTINGS.added_violation) * least.scaled_violation + self.tolerance(self._solver.result())
+        allowed = (1 + SETTINGS.added_violation) * least.scaled_violation + self.tolerance(least, self._solver.result())
         return plan if plan.scaled_violation <= allowed and not plan.cost > least.cost else least
 
     def _restore(self, stuck: Candidate, verdict: Verdict) -> bool:
@@ -246,6 +246,11 @@ class Recovery:
         if self._solver.ocp.is_linear:
             guess = self._parameters.held()
         return FeasibilityStart(self._parameters, guess, self._solver.scales, self._tolerance, self.deadline)
+
+
+def negligible_violation(plan: EvaluatedPlan, result: OCPResult) -> float:
+    """The plan limits the size, since an iterate that diverges under a small budget must loosen nothing."""
+    return result.size.at_most(plan.magnitude).threshold(SETTINGS.feasible)
 
 
 def _with_remedy(violations: str) -> str:

@@ -11,8 +11,7 @@ import numpy as np
 from controllers._mpc.suboptimal.acceptance import Choice, PlanAcceptance
 from controllers._mpc.suboptimal.evaluation import EvaluatedPlan
 from controllers._mpc.suboptimal.policy import AppliedPlan, Policy, PolicyOptions, Sample
-from controllers._mpc.suboptimal.recovery import SETTINGS as RECOVERY
-from controllers._mpc.suboptimal.recovery import Attempt, Candidate, Failure
+from controllers._mpc.suboptimal.recovery import Attempt, Candidate, Failure, negligible_violation
 from controllers._mpc.suboptimal.rollout import Rollout
 from controllers._mpc.suboptimal.verification import PlanCheck
 from controllers._mpc.terminal import TerminalController
@@ -154,7 +153,7 @@ class SuboptimalPolicy(Policy):
             return Choice(plan, "solver"), errors
 
         # Under the guarantee the plan is the next sample's candidate, and must be no dearer than this one's.
-        excess = plan.scaled_violation / (sample.recovery.tolerance(check.result) or math.inf)
+        excess = plan.scaled_violation / (sample.recovery.tolerance(plan, check.result) or math.inf)
         errors = errors._replace(violation=max(errors.violation, excess))
         if errors.are_tolerated and (choice := self._accept(sample, plan, check.result)).plan is not plan:
             accepted_errors = check.errors(choice.plan, tolerance)
@@ -166,7 +165,8 @@ class SuboptimalPolicy(Policy):
         shifted = self._shifted_plan(sample) if self._options.guard else None
         if shifted is None:
             return Choice(plan, "solver")
-        return self._acceptance.choose(shifted, plan, sample.recovery.tolerance(result))
+        cheaper = plan if plan.cost < shifted.cost else shifted
+        return self._acceptance.choose(shifted, plan, sample.recovery.tolerance(cheaper, result))
 
     def _recover_feasibility(self, sample: Sample, choice: Choice, result: OCPResult) -> tuple[Choice, OCPResult]:
         """With no feasible plan in hand: search for the first, or now and then ask whether there is one."""
@@ -222,7 +222,7 @@ class SuboptimalPolicy(Policy):
         if choice.applied in ("solver", "fallback"):
             # Until it is replaced, the plan must go on counting as feasible, however small the state gets.
             inherited = min(self._tolerated, SETTINGS.inherited_violation * choice.plan.scaled_violation)
-            self._tolerated = max(result.size.threshold(RECOVERY.feasible), inherited)
+            self._tolerated = max(negligible_violation(choice.plan, result), inherited)
 
     def _meets_gap(self, sample: Sample, result: OCPResult) -> bool:
         plan = self._accept(sample, self._roll_out(result.trajectory), result).plan
