@@ -6,7 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+from hypothesis import settings
+
 TESTS = Path(__file__).parent
+
+
+def when_thorough(*values):
+    """Parameters for a long script on four ranks, which on two cores starves every other test."""
+    is_quick = settings.get_current_profile_name() != "thorough"
+    return pytest.param(*values, marks=pytest.mark.skipif(is_quick, reason="needs --hypothesis-profile thorough"))
 
 
 def run_ranks(count, script, *args, timeout=60.0, check=True):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import run_ranks
+from launch import run_ranks, when_thorough
 from mhe.answers import benchmark_sensors, path, random_linear, ranged_target, ranges, ring
 from numpy.testing import assert_allclose
 
@@ -12,7 +12,7 @@ import controllers
 import dmpc
 
 
-@pytest.mark.parametrize("assignment", ["0110", "2012", "3102"])
+@pytest.mark.parametrize("assignment", ["0110", "2012", when_thorough("3102")])
 def test_iterates_on_many_ranks_equal_those_of_one_process(assignment):
     done = run_ranks(len(set(assignment)), Path(__file__).with_name("on_ranks.py"), assignment, timeout=240)
     assert done.stdout.split() == ["15", "equal"]

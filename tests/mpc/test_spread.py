@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from launch import run_ranks
+from launch import run_ranks, when_thorough
 from networks import assert_optimal, random_case
 from numpy.testing import assert_allclose
 
@@ -15,7 +15,7 @@ import dmpc
 import plants
 
 
-@pytest.mark.parametrize(("ranks", "assignment"), [(2, []), (3, ["2012"]), (4, [])])
+@pytest.mark.parametrize(("ranks", "assignment"), [(2, []), (3, ["2012"]), when_thorough(4, [])])
 def test_every_part_of_the_controller_is_the_same_on_many_ranks(ranks, assignment):
     assert run_ranks(ranks, Path(__file__).with_name("on_ranks.py"), *assignment, timeout=240).stdout == "alike\n"
 
