@@ -79,6 +79,11 @@ def or_infinite(value: float) -> float:
     return math.inf if math.isnan(value) else float(value)
 
 
+def finite(values: Array) -> Array:
+    """With zero in place of what is not finite."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def distinct(keys: Indices) -> Indices:
     """As `np.unique`, whose hash table is many times slower than a sort on millions of keys."""
     keys = np.sort(keys)

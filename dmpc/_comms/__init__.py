@@ -4,6 +4,7 @@ from dmpc._comms.exchange import Comms, Exchange, open_exchange
 from dmpc._comms.graphs import Graph
 from dmpc._comms.halo import Halo
 from dmpc._comms.mpi import MPI, is_first_rank
+from dmpc._comms.relay import Hops, Relay
 from dmpc._comms.traffic import Link, Traffic
 from dmpc._comms.unreliable import Unreliable
 
@@ -13,7 +14,9 @@ __all__ = [
     "Exchange",
     "Graph",
     "Halo",
+    "Hops",
     "Link",
+    "Relay",
     "Traffic",
     "Unreliable",
     "is_first_rank",

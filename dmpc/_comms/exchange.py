@@ -41,6 +41,7 @@ class Exchange:
     lossy = False  # whether messages can be lost or late
     has_real_clock = True  # whether `clock` is `time.perf_counter`, and not a simulated one
     is_distributed = False  # whether there are other processes
+    is_shared_memory = True  # whether all agents read the same arrays, and no network is simulated
     is_root = True  # whether this process reports progress and writes files
 
     def __init__(self, names: Sequence[str]) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dmpc._arrays import Array, Indices, find, sum_at
-from dmpc._comms.exchange import Exchange, Route
+from dmpc._comms.exchange import Exchange
 
 
 class Halo:
@@ -21,8 +21,6 @@ class Halo:
         It has a slot for each ghost, leading from the holder to the owner.
     source : ndarray
         For each slot that ends in this process, the position of the value that its ghost copies.
-    is_shared_memory : bool
-        Whether all agents read the same arrays and no network is simulated, so that `update` has nothing to copy.
     """
 
     def __init__(
@@ -32,7 +30,6 @@ class Halo:
         self.route = exchange.route(holders, owners)
         requested = self.route.send_setup(ids)
         self.source = requested if own_ids is None else find(own_ids, requested)
-        self.is_shared_memory = type(self.route) is Route
         self._ids = ids
         self._own_count = 0 if own_ids is None else len(own_ids)
 
@@ -59,7 +56,7 @@ class Halo:
 
     def update(self, values: Array) -> None:
         """Bring the ghost entries of this array up to date in place, in one round. Call it in `exchange.reliably()`."""
-        if self.is_shared_memory:
+        if self.exchange.is_shared_memory:
             self.count_updates(1)
         else:
             values[self._ids] = self.scatter(values)

@@ -19,6 +19,8 @@ CLOCK_ROUND_UP = 1 + 1e-9
 class LossyExchange(Exchange):
     """All agents in one process, behind the network that `Unreliable` describes."""
 
+    is_shared_memory = False
+
     # `reset` sets these four.
     rng: np.random.Generator
     round: int  # the rounds so far, including those spent on retransmissions

@@ -30,6 +30,7 @@ class MPIExchange(Exchange):
     """
 
     is_distributed = True
+    is_shared_memory = False
 
     def __init__(self, names: Sequence[str], ranks: Ranks, rank_of: Indices) -> None:
         super().__init__(names)

@@ -12,17 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._arrays import Array, Indices, numbered
+from dmpc._arrays import Array, Indices, distinct, numbered
 
 BYTES_PER_VALUE = 8
 
 
 class LinkPattern(NamedTuple):
-    """The links that one direction of a route uses."""
+    """The links that one direction of a route uses, or a whole relay."""
 
     links: Indices
     slots: Indices  # the number on each link
     total_slots: int
+    rounds: int = 1  # that one use of it takes
+    messages: int | Indices = 1  # on each link in one use
 
 
 # A pattern, the number of messages on its links (one number for all, or one for each), and the number of values sent
@@ -57,11 +59,21 @@ class TrafficCounter:
         self._patterns.append(LinkPattern(receivers * agents + senders, slots, total_slots))
         return forward_id, forward_id + 1
 
+    def register_rounds(self, rounds: Indices, senders: Indices, receivers: Indices, slots: Indices) -> int:
+        """Register messages with this many slots, each sent in its own round of a sequence. Returns the id."""
+        count = int(rounds.max(initial=-1)) + 1
+        links, link = numbered(senders * len(self.names) + receivers)
+        messages = np.bincount(distinct(link * count + rounds) // max(count, 1), minlength=len(links))
+        slots = np.bincount(link, slots, len(links)).astype(np.int64)
+        self._patterns.append(LinkPattern(links, slots, int(slots.sum()), count, messages))
+        return len(self._patterns) - 1
+
     def record(self, pattern_id: int, values: Array | Indices, times: int = 1) -> None:
         """Count rounds in which every slot of a pattern carries a row like those of `values`."""
-        if not self._patterns[pattern_id].total_slots:
+        pattern = self._patterns[pattern_id]
+        if not pattern.total_slots:
             return
-        self.rounds += times
+        self.rounds += times * pattern.rounds
         sent = self._sent.get(pattern_id)
         if sent is None:
             sent = [0, 0]
@@ -82,7 +94,7 @@ class TrafficCounter:
         ]
         while self._retransmissions:
             (pattern_id, values), counts = self._retransmissions.popitem()
-            links, slots, _ = self._patterns[pattern_id]
+            links, slots, *_ = self._patterns[pattern_id]
             repeated = LinkPattern(links, slots * counts, int(slots @ counts))
             usages.append((repeated, counts, values))
         traffic = Traffic(self.names, self.rounds, self.reductions, usages)
@@ -118,7 +130,9 @@ class Traffic(Mapping[tuple[str, str], Link]):
         if not self._entries:
             return np.zeros((0, 4), dtype=np.int64)
         used = np.concatenate([pattern.links for pattern, _, _ in self._entries])
-        rounds = np.concatenate([np.full(len(pattern.links), messages) for pattern, messages, _ in self._entries])
+        rounds = np.concatenate(
+            [np.full(len(pattern.links), uses * pattern.messages) for pattern, uses, _ in self._entries]
+        )
         values = np.concatenate([pattern.slots * values for pattern, _, values in self._entries])
 
         links, row = np.unique(used, return_inverse=True)

@@ -10,20 +10,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dmpc._kernels.batch_qp import KKT_TOLERANCE, BatchQP
     from dmpc._kernels.blocked_csr import BlockedCSR
+    from dmpc._kernels.bordered import BorderedSystems
     from dmpc._kernels.casadi_vm import CasadiVM
     from dmpc._kernels.coo import COOMatrix
     from dmpc._kernels.daqp_qp import project_dense
     from dmpc._kernels.dense import batched_matvec, cholesky, whitening
     from dmpc._kernels.dual_step import DualStep
     from dmpc._kernels.eigenvalue_clipping import clip_eigenvalues
-    from dmpc._kernels.fronts import Fronts
+    from dmpc._kernels.fronts import Fronts, FrontTree
     from dmpc._kernels.jit import device_function, kernel
     from dmpc._kernels.kkt import KKTSystems
+    from dmpc._kernels.layout import KKTIndices
     from dmpc._kernels.lbfgs import LBFGS
     from dmpc._kernels.norms import load_norms, max_distance, max_norms, max_violation
     from dmpc._kernels.projection import project_onto_polyhedron
     from dmpc._kernels.saturation import saturate
-    from dmpc._kernels.schur import SchurComplements
     from dmpc._kernels.threads import serial_blas
 
 __all__ = [
@@ -31,12 +32,14 @@ __all__ = [
     "LBFGS",
     "BatchQP",
     "BlockedCSR",
+    "BorderedSystems",
     "COOMatrix",
     "CasadiVM",
     "DualStep",
+    "FrontTree",
     "Fronts",
+    "KKTIndices",
     "KKTSystems",
-    "SchurComplements",
     "batched_matvec",
     "cholesky",
     "clip_eigenvalues",
@@ -57,6 +60,7 @@ _MODULES = {
     "BatchQP": "batch_qp",
     "KKT_TOLERANCE": "batch_qp",
     "BlockedCSR": "blocked_csr",
+    "BorderedSystems": "bordered",
     "CasadiVM": "casadi_vm",
     "COOMatrix": "coo",
     "project_dense": "daqp_qp",
@@ -66,9 +70,11 @@ _MODULES = {
     "DualStep": "dual_step",
     "clip_eigenvalues": "eigenvalue_clipping",
     "Fronts": "fronts",
+    "FrontTree": "fronts",
     "kernel": "jit",
     "device_function": "jit",
     "KKTSystems": "kkt",
+    "KKTIndices": "layout",
     "LBFGS": "lbfgs",
     "load_norms": "norms",
     "max_distance": "norms",
@@ -76,7 +82,6 @@ _MODULES = {
     "max_violation": "norms",
     "project_onto_polyhedron": "projection",
     "saturate": "saturation",
-    "SchurComplements": "schur",
     "serial_blas": "threads",
 }
 

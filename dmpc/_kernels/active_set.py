@@ -35,6 +35,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmpc._kernels import ldl
 from dmpc._kernels.coupling import add_transposed_product, write_product
 from dmpc._kernels.jit import device_function, kernel
 from dmpc._kernels.ldl import LDLBatch, add_step, batch_at, factorise, gather, scatter, scratch_vectors, substitute
@@ -138,7 +139,7 @@ def _solve(batch: LDLBatch, vectors: Any, limits: Any, stale: bool, active_set_c
     for iteration in range(max_iterations):
         running = status == UNFINISHED
         if stale or active_set_changed:
-            factorise(batch, work, is_outdated, stale)
+            factorise(batch, work, is_outdated, stale, ldl.SETTINGS.static_regularisation)
             _impose_active_set(batch)
             add_step(batch, work, running & ~running)  # in no lane, so this only recomputes K w
         z_norm, data_norm = _newton_rhs(batch, q, work)

@@ -15,6 +15,7 @@ from dmpc._kernels.coupling import CouplingMatrix
 from dmpc._kernels.fallback_qp import AgentQP, OutOfTime
 from dmpc._kernels.jit import checked_vector, without_dispatch
 from dmpc._kernels.kkt import KKTSystems
+from dmpc._kernels.layout import KKTIndices
 from dmpc._kernels.simd import LANES
 
 # The default of `BatchQP.tolerance`. The distributed methods treat local solutions as exact, so it must lie well below
@@ -29,7 +30,7 @@ _EMPTY = np.zeros(0)
 class BatchQP:
     """Minimise z'Hz / 2 + linear'z subject to lower <= [z; C z] <= upper, where H and C are block-diagonal by agent.
 
-    The KKT indices are the `size` variables followed by the rows of C. The other arguments are as for `KKTSystems`.
+    The KKT indices are the variables followed by the rows of C. The arguments are as for `KKTSystems`.
 
     Attributes
     ----------
@@ -45,10 +46,10 @@ class BatchQP:
         The matrix G of `respond`.
     """
 
-    def __init__(self, agent: Indices, size: int, entries: tuple[Indices, Indices, Array], cores: int = 1) -> None:
-        is_constraint = np.arange(len(agent)) >= size
-        self._systems = KKTSystems(agent, is_constraint, entries, np.arange(size), cores)
-        self._agent = agent
+    def __init__(self, indices: KKTIndices, entries: tuple[Indices, Indices, Array], cores: int = 1) -> None:
+        size = indices.variables
+        self._systems = KKTSystems(indices, entries, np.arange(size), cores)
+        self._agent = indices.agent
         self._size = size
         self._slot = self._systems.slot
         self._rows, self._columns, self._values = entries
@@ -199,6 +200,8 @@ class BatchQP:
 
         z[variables], multipliers = solution
         stored = np.concatenate([z[variables], multipliers[count:]])
+        systems.field(ldl.SOLUTION)[systems.lane(position)] = 0  # its padding may have been left at NaN
+        systems.field(ldl.PRODUCT)[systems.lane(position)] = 0
         systems.field(ldl.SOLUTION)[slots] = stored
         systems.field(ldl.PRODUCT)[slots] = self._assembled()[indices][:, indices] @ stored
         systems.field(ldl.ACTIVE_BOUND)[slots] = np.sign(multipliers)

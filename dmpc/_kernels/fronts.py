@@ -1,167 +1,243 @@
 """The dense steps of a multifrontal Cholesky factorisation (Duff and Reid, 1983).
 
-A *front* is a dense symmetric matrix F, the sum of a few *contributions* that each cover some of its rows. Its first
-rows are complete, and are eliminated. The Schur complement on the others is its own contribution to the next front:
+A *front* is a dense symmetric matrix F, the sum of a few *elements* that each cover some of its rows. Its first rows
+are complete, and are eliminated. The Schur complement on the others is a new element, for a later front:
 
-    F = [ F11  F21' ]      L11 L11' = F11,      L21 = F21 L11^-T,      update = F22 - L21 L21'
-        [ F21  F22  ]
+    F = [ F11   F12 ]      U11' U11 = F11,      U12 = U11^-T F12,      update = F22 - U12' U12
+        [ F12'  F22 ]
 
-Symmetric matrices are stored as the rows of their lower triangles. What arrives lies in an *inbox*, and what is passed
-on in an *outbox*, so that the caller can carry it from one agent to another.
+An element's matrix is stored as the rows of its upper triangle. Fronts are small and their rows may be dependent, so
+LAPACK would spend its time in calls, and stop at the first pivot that is only rounding.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmpc._arrays import Array, Indices, starts, triangle_size
-from dmpc._kernels.jit import device_reduction, kernel
+from dmpc._kernels.jit import device_function, device_reduction, kernel, without_dispatch
+from dmpc._kernels.simd import LANES, lanes_from, pointer_at
 
 ROUNDING = float(np.finfo(float).eps)
+BLOCK_ROWS = 4  # the rows whose sums `_update_rows` keeps in registers
+
+# The columns of the tables of fronts and of elements. A last row closes the ranges that they start.
+_PIVOTS, _UPDATE, _FIRST_CHILD, _FACTOR_START, _FORWARD_START = range(5)
+_ROW_START, _ENTRY_START = range(2)
+
+
+class FrontTree(NamedTuple):
+    """Some fronts, each after those that it needs, and the elements of all."""
+
+    pivots: Indices  # of each front: how many rows it eliminates
+    update: Indices  # and which element it makes
+    sizes: Indices  # of each element: its number of rows
+    front: Indices  # and which of these fronts it is added to, or -1
+    places: Indices  # for each row of each element, in ascending order: its row in that front
 
 
 class Fronts:
-    """Fronts that are worked on in ranges, such that each range has received all its contributions.
-
-    Parameters
-    ----------
-    eliminated, passed_on
-        For each front, the number of its rows of each kind.
-    front, sizes
-        For each contribution, in the order of the inbox: the front that it is added to, and its number of rows.
-    places
-        For each row of each contribution, its row in that front.
+    """Fronts that are worked on in ranges, such that each range has received all its elements.
 
     Attributes
     ----------
-    matrix_inbox, matrix_outbox, vector_inbox, vector_outbox : ndarray
-        The outboxes are in the order of the fronts.
+    matrices, vectors : ndarray
+        Of all the elements, one after another. The caller fills in those that no front here makes.
     """
 
-    def __init__(
-        self, eliminated: Indices, passed_on: Indices, front: Indices, sizes: Indices, places: Indices
-    ) -> None:
-        by_front = np.argsort(front, kind="stable")
-        first_contribution = starts(np.bincount(front, minlength=len(eliminated)))
-        self._contributions = first_contribution, by_front, starts(sizes), starts(triangle_size(sizes)), places
+    def __init__(self, tree: FrontTree) -> None:
+        passed_on = tree.sizes[tree.update]
+        is_child = tree.front >= 0
+        children = np.flatnonzero(is_child)[np.argsort(tree.front[is_child], kind="stable")]
+        fronts = [
+            np.append(tree.pivots, 0),
+            np.append(tree.update, 0),
+            starts(np.bincount(tree.front[is_child], minlength=len(tree.pivots))),
+            starts(triangle_size(tree.pivots) + tree.pivots * passed_on),
+            starts(tree.pivots),
+        ]
+        elements = np.column_stack([starts(tree.sizes), starts(triangle_size(tree.sizes))])
+        self._tables = np.column_stack(fronts), elements, children, tree.places, _run_lengths(tree)
 
-        factor_starts = starts(eliminated * (eliminated + passed_on))
-        self._fronts = starts(eliminated), starts(passed_on), starts(triangle_size(passed_on)), factor_starts
-        self._factor = np.zeros(factor_starts[-1])  # [L11; L21] by rows, with the reciprocals on the diagonal
-        self._forward = np.zeros(eliminated.sum())  # L11^-1 times the right-hand side
-        self._work = np.zeros((eliminated + passed_on).max(initial=0))
+        self.matrices = np.zeros(elements[-1, _ENTRY_START])
+        self.vectors = np.zeros(elements[-1, _ROW_START])
+        self._factor = np.zeros(fronts[_FACTOR_START][-1])  # [U11 U12] by rows, with the reciprocals on the diagonal
+        self._forward = np.zeros(tree.pivots.sum())  # U11^-T times the right-hand side
+        padded_size = int((tree.pivots + passed_on).max(initial=0)) + LANES
+        self._work = np.zeros((padded_size + 1) * padded_size)
 
-        self.matrix_inbox = np.zeros(triangle_size(sizes).sum())
-        self.matrix_outbox = np.zeros(triangle_size(passed_on).sum())
-        self.vector_inbox = np.zeros(sizes.sum())
-        self.vector_outbox = np.zeros(passed_on.sum())
-        for step in (self.factorise, self.substitute_forward, self.substitute_back):  # loaded now, not in a sample
-            step(0, 0)
+        # Load the kernels now rather than in the first sample.
+        _factorise(0, 0, self._tables, self._factor, self.matrices, self._work)
+        for compiled in (_substitute_forward, _substitute_back):
+            compiled(0, 0, self._tables, self._factor, self.vectors, self._forward, self._work)
 
     def factorise(self, begin: int, end: int) -> None:
-        """From the matrices in the inbox to the factors, and to the updates in the outbox."""
-        _factorise(begin, end, self._fronts, self._contributions, self._factor, self.matrix_inbox, self.matrix_outbox)
+        """From the matrices of their elements to the factors and the updates."""
+        without_dispatch(_factorise)(begin, end, self._tables, self._factor, self.matrices, self._work)
 
     def substitute_forward(self, begin: int, end: int) -> None:
-        """From the right-hand sides in the inbox to what is left of them, in the outbox."""
-        _substitute_forward(begin, end, self._fronts, self._contributions, self._factor, self._vectors)
+        """From the right-hand sides in their elements to what is left of them, in the updates."""
+        compiled = without_dispatch(_substitute_forward)
+        compiled(begin, end, self._tables, self._factor, self.vectors, self._forward, self._work)
 
     def substitute_back(self, begin: int, end: int) -> None:
-        """From the solution in the rows that were passed on, in the outbox, to that in each contribution's rows."""
-        _substitute_back(begin, end, self._fronts, self._contributions, self._factor, self._vectors)
+        """From the solution in the rows of their updates to that in the rows of their elements."""
+        compiled = without_dispatch(_substitute_back)
+        compiled(begin, end, self._tables, self._factor, self.vectors, self._forward, self._work)
 
-    @property
-    def _vectors(self) -> tuple[Array, ...]:
-        return self.vector_inbox, self.vector_outbox, self._forward, self._work
+
+def _run_lengths(tree: FrontTree) -> Indices:
+    """For each row of each element: how many, from it on, have consecutive places."""
+    is_last = np.append(np.diff(tree.places) != 1, True)[: len(tree.places)]
+    is_last[starts(tree.sizes)[1:][tree.sizes > 0] - 1] = True
+    rows = np.arange(len(is_last))
+    last_rows = np.flatnonzero(is_last)
+    return last_rows[np.searchsorted(last_rows, rows)] - rows + 1
+
+
+@device_function
+def _add(target: Any, source: Any, factor: float, count: int) -> None:
+    for k in range(count):
+        target[k] += factor * source[k]
+
+
+@device_function
+def _copy(target: Any, source: Any, count: int) -> None:
+    for k in range(count):
+        target[k] = source[k]
 
 
 @device_reduction
-def _dot(first: Array, second: Array) -> float:
+def _dot(first: Any, second: Any, count: int) -> float:
     total = 0.0
-    for k in range(len(first)):
+    for k in range(count):
         total += first[k] * second[k]
     return total
 
 
-@kernel
-def _factorise(
-    begin: int, end: int, fronts: Any, contributions: Any, factor: Array, inbox: Array, outbox: Array
-) -> None:
-    pivot_starts, vector_starts, matrix_starts, factor_starts = fronts
-    first_contribution, by_front, row_starts, entry_starts, places = contributions
-    for front in range(begin, end):
-        pivots = pivot_starts[front + 1] - pivot_starts[front]
-        size = pivots + vector_starts[front + 1] - vector_starts[front]
-        L = factor[factor_starts[front] : factor_starts[front + 1]]
-        update = outbox[matrix_starts[front] : matrix_starts[front + 1]]
-        L[:] = 0.0
-        update[:] = 0.0
-
-        for contribution in by_front[first_contribution[front] : first_contribution[front + 1]]:
-            rows = places[row_starts[contribution] : row_starts[contribution + 1]]
-            entry = entry_starts[contribution]
-            for a in range(len(rows)):
-                for b in range(a + 1):
-                    i, j = max(rows[a], rows[b]), min(rows[a], rows[b])
-                    if j < pivots:
-                        L[i * pivots + j] += inbox[entry]
-                    else:
-                        update[(i - pivots) * (i - pivots + 1) // 2 + j - pivots] += inbox[entry]
-                    entry += 1
-
-        entry = 0
-        for i in range(size):
-            row = L[i * pivots : (i + 1) * pivots]
-            for j in range(min(i, pivots)):
-                row[j] = (row[j] - _dot(row[:j], L[j * pivots : j * pivots + j])) * L[j * pivots + j]
-            if i < pivots:
-                # The pivot of a dependent row is all rounding, and may have either sign.
-                pivot = max(abs(row[i] - _dot(row[:i], row[:i])), ROUNDING * abs(row[i]))
-                row[i] = 1 / np.sqrt(pivot) if pivot > 0 else 0.0
-            for j in range(pivots, i + 1):
-                update[entry] -= _dot(row, L[j * pivots : (j + 1) * pivots])
-                entry += 1
+@device_function
+def _front_size(tables: Any, front: int) -> tuple[int, int]:
+    """Its pivots, and all its rows."""
+    fronts, elements = tables[:2]
+    update = fronts[front, _UPDATE]
+    pivots = fronts[front, _PIVOTS]
+    return pivots, pivots + elements[update + 1, _ROW_START] - elements[update, _ROW_START]
 
 
 @kernel
-def _substitute_forward(begin: int, end: int, fronts: Any, contributions: Any, factor: Array, vectors: Any) -> None:
-    pivot_starts, vector_starts, _, factor_starts = fronts
-    first_contribution, by_front, row_starts, _, places = contributions
-    inbox, outbox, forward, rhs = vectors
+def _factorise(begin: int, end: int, tables: Any, factor: Array, matrices: Array, F: Array) -> None:
+    """F is laid out by rows of `width`. Blocks run past its edges and below its diagonal, where nothing is read."""
+    fronts, elements, children, _, _ = tables
     for front in range(begin, end):
-        v = forward[pivot_starts[front] : pivot_starts[front + 1]]
-        pivots = len(v)
-        size = pivots + vector_starts[front + 1] - vector_starts[front]
-        L = factor[factor_starts[front] : factor_starts[front + 1]]
-        rhs[:size] = 0.0
-        for contribution in by_front[first_contribution[front] : first_contribution[front + 1]]:
-            for k in range(row_starts[contribution], row_starts[contribution + 1]):
-                rhs[places[k]] += inbox[k]
+        pivots, size = _front_size(tables, front)
+        width = size + LANES
+        for i in range(size + BLOCK_ROWS):
+            for j in range(i - i % BLOCK_ROWS, size, LANES):
+                lanes_from(F, i * width + j)[0] = 0.0
+        for child in range(fronts[front, _FIRST_CHILD], fronts[front + 1, _FIRST_CHILD]):
+            _assemble(tables, children[child], matrices, F, width)
 
+        least_pivots = pointer_at(F, (size + BLOCK_ROWS) * width)
         for i in range(pivots):
-            v[i] = (rhs[i] - _dot(L[i * pivots : i * pivots + i], v[:i])) * L[i * pivots + i]
+            least_pivots[i] = ROUNDING * abs(F[i * width + i])
+        for first in range(0, size, BLOCK_ROWS):
+            _update_rows(F, width, size, first, min(first, pivots))
+            for i in range(first, min(first + BLOCK_ROWS, pivots)):
+                _eliminate_row(F, width, size, i, first + BLOCK_ROWS, least_pivots[i])
+
+        entry = fronts[front, _FACTOR_START]
+        for i in range(pivots):
+            _copy(pointer_at(factor, entry), pointer_at(F, i * width + i), size - i)
+            entry += size - i
+        entry = elements[fronts[front, _UPDATE], _ENTRY_START]
         for i in range(pivots, size):
-            outbox[vector_starts[front] + i - pivots] = rhs[i] - _dot(L[i * pivots : (i + 1) * pivots], v)
+            _copy(pointer_at(matrices, entry), pointer_at(F, i * width + i), size - i)
+            entry += size - i
+
+
+@device_function
+def _assemble(tables: Any, element: int, matrices: Array, F: Array, width: int) -> None:
+    _, elements, _, places, run_lengths = tables
+    entry = elements[element, _ENTRY_START]
+    end = elements[element + 1, _ROW_START]
+    for a in range(elements[element, _ROW_START], end):
+        b = a
+        while b < end:
+            count = run_lengths[b]
+            _add(pointer_at(F, places[a] * width + places[b]), pointer_at(matrices, entry), 1.0, count)
+            entry += count
+            b += count
+
+
+@device_function
+def _update_rows(F: Array, width: int, size: int, first: int, done: int) -> None:
+    """Subtract from a block of rows what the first `done` rows of U contribute to them."""
+    for j in range(first, size, LANES):
+        corner = first * width + j
+        sum_0 = lanes_from(F, corner)[0]
+        sum_1 = lanes_from(F, corner + width)[0]
+        sum_2 = lanes_from(F, corner + 2 * width)[0]
+        sum_3 = lanes_from(F, corner + 3 * width)[0]
+        for k in range(done):
+            column = pointer_at(F, k * width + first)
+            row = lanes_from(F, k * width + j)[0]
+            sum_0 -= column[0] * row
+            sum_1 -= column[1] * row
+            sum_2 -= column[2] * row
+            sum_3 -= column[3] * row
+        lanes_from(F, corner)[0] = sum_0
+        lanes_from(F, corner + width)[0] = sum_1
+        lanes_from(F, corner + 2 * width)[0] = sum_2
+        lanes_from(F, corner + 3 * width)[0] = sum_3
+
+
+@device_function
+def _eliminate_row(F: Array, width: int, size: int, i: int, block_end: int, least_pivot: float) -> None:
+    """Turn row `i` into that of U, and subtract it from the rest of its block."""
+    row = pointer_at(F, i * width)
+    pivot = max(abs(row[i]), least_pivot)  # that of a dependent row is all rounding, and may have either sign
+    reciprocal = 1 / np.sqrt(pivot) if pivot > 0 else 0.0
+    row[i] = reciprocal
+    for j in range(i + 1, size):
+        row[j] *= reciprocal
+    for k in range(i + 1, min(block_end, size)):
+        _add(pointer_at(F, k * width + k), pointer_at(F, i * width + k), -row[k], size - k)
 
 
 @kernel
-def _substitute_back(begin: int, end: int, fronts: Any, contributions: Any, factor: Array, vectors: Any) -> None:
-    pivot_starts, vector_starts, _, factor_starts = fronts
-    first_contribution, by_front, row_starts, _, places = contributions
-    inbox, outbox, forward, x = vectors
+def _substitute_forward(
+    begin: int, end: int, tables: Any, factor: Array, vectors: Array, forward: Array, x: Array
+) -> None:
+    fronts, elements, children, places, _ = tables
     for front in range(begin, end):
-        pivots = pivot_starts[front + 1] - pivot_starts[front]
-        size = pivots + vector_starts[front + 1] - vector_starts[front]
-        L = factor[factor_starts[front] : factor_starts[front + 1]]
-        for i in range(pivots):
-            x[i] = forward[pivot_starts[front] + i]
-        for i in range(size - 1, -1, -1):
-            x[i] = x[i] * L[i * pivots + i] if i < pivots else outbox[vector_starts[front] + i - pivots]
-            x_i = x[i]
-            row = L[i * pivots : i * pivots + min(i, pivots)]
-            for j in range(len(row)):
-                x[j] -= row[j] * x_i
+        pivots, size = _front_size(tables, front)
+        for i in range(size):
+            x[i] = 0.0
+        for child in children[fronts[front, _FIRST_CHILD] : fronts[front + 1, _FIRST_CHILD]]:
+            for k in range(elements[child, _ROW_START], elements[child + 1, _ROW_START]):
+                x[places[k]] += vectors[k]
 
-        for contribution in by_front[first_contribution[front] : first_contribution[front + 1]]:
-            for k in range(row_starts[contribution], row_starts[contribution + 1]):
-                inbox[k] = x[places[k]]
+        entry = fronts[front, _FACTOR_START]
+        for i in range(pivots):
+            x[i] *= factor[entry]
+            _add(pointer_at(x, i + 1), pointer_at(factor, entry + 1), -x[i], size - i - 1)
+            entry += size - i
+        _copy(pointer_at(forward, fronts[front, _FORWARD_START]), pointer_at(x, 0), pivots)
+        _copy(pointer_at(vectors, elements[fronts[front, _UPDATE], _ROW_START]), pointer_at(x, pivots), size - pivots)
+
+
+@kernel
+def _substitute_back(begin: int, end: int, tables: Any, factor: Array, vectors: Array, forward: Array, x: Array) -> None:
+    fronts, elements, children, places, _ = tables
+    for front in range(end - 1, begin - 1, -1):
+        pivots, size = _front_size(tables, front)
+        _copy(pointer_at(x, 0), pointer_at(forward, fronts[front, _FORWARD_START]), pivots)
+        _copy(pointer_at(x, pivots), pointer_at(vectors, elements[fronts[front, _UPDATE], _ROW_START]), size - pivots)
+
+        entry = fronts[front + 1, _FACTOR_START]
+        for i in range(pivots - 1, -1, -1):
+            entry -= size - i
+            x[i] = (x[i] - _dot(pointer_at(factor, entry + 1), pointer_at(x, i + 1), size - i - 1)) * factor[entry]
+        for child in children[fronts[front, _FIRST_CHILD] : fronts[front + 1, _FIRST_CHILD]]:
+            for k in range(elements[child, _ROW_START], elements[child + 1, _ROW_START]):
+                vectors[k] = x[places[k]]

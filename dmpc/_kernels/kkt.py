@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc._arrays import Array, Indices, Mask, starts, sum_at
+from dmpc._arrays import Array, Indices, starts, sum_at
 from dmpc._kernels import ldl, threads
 from dmpc._kernels.jit import checked_vector, without_dispatch
-from dmpc._kernels.layout import aligned_zeros, lay_out
+from dmpc._kernels.layout import KKTIndices, aligned_zeros, lay_out
 from dmpc._kernels.simd import LANES
 
 
@@ -29,7 +29,7 @@ class KKTSystems:
         [ C  -S ] [ lambda ] = [ r_lambda ],
 
     with H and S positive semidefinite. Together they form one block-diagonal matrix K, whose rows are numbered by
-    *KKT indices* in any order. With E the columns of the identity at `rhs_indices`, `solve(r)` returns E' K^-1 E r,
+    *KKT indices*. With E the columns of the identity at `rhs_indices`, `solve(r)` returns E' K^-1 E r,
     and `inverse_diagonal()` the diagonal of E' K^-1 E. So where those indices are
 
     - the variables, the operator is the inverse of H on the null space of C, for S = 0;
@@ -40,8 +40,8 @@ class KKTSystems:
 
     Parameters
     ----------
-    agent, is_constraint
-        For each KKT index: its agent, and whether it belongs to the second block row.
+    indices
+        Whose each KKT index is, and to which block row it belongs.
     entries
         The rows, columns and values of K. An off-diagonal entry is given in one triangle only. Repeats add up.
     rhs_indices
@@ -51,23 +51,18 @@ class KKTSystems:
     """
 
     def __init__(
-        self,
-        agent: Indices,
-        is_constraint: Mask,
-        entries: tuple[Indices, Indices, Array],
-        rhs_indices: Indices,
-        cores: int = 1,
+        self, indices: KKTIndices, entries: tuple[Indices, Indices, Array], rhs_indices: Indices, cores: int = 1
     ) -> None:
-        layout = lay_out(agent, is_constraint, entries, rhs_indices)
+        layout = lay_out(indices, entries, rhs_indices)
         header = layout.header
-        self.size = len(agent)
+        self.size = len(indices.agent)
         self.agents = layout.agents
         self.agent_slot = layout.agent_slot  # of each of `agents`: batch * LANES + lane
         self.slot = layout.index_slot  # of each KKT index, in any field
         self.field_starts = header[:, ldl.FIELD_START].copy()  # of each batch, in rows of `LANES`
         self.stale = np.ones(len(header), dtype=bool)  # the batches whose matrices have changed since their factors
         self._rhs_size = len(rhs_indices)
-        self._value_slot = layout.value_slot
+        self.value_slot = layout.value_slot  # of each given entry; those off the diagonal index `entries`
         self._header = header
         self._fields = aligned_zeros(ldl.FIELD_COUNT, layout.field_rows)
         self._entries = aligned_zeros(layout.entry_rows)
@@ -81,7 +76,7 @@ class KKTSystems:
 
         self._fields[ldl.LOWER] = -np.inf
         self._fields[ldl.UPPER] = np.inf
-        self.field(ldl.ACTIVE_BOUND)[self.slot[is_constraint]] = 1
+        self.field(ldl.ACTIVE_BOUND)[self.slot[indices.variables :]] = 1
         self.set_values(entries[2])
 
         # Load the kernels now rather than in the first sample.
@@ -99,6 +94,17 @@ class KKTSystems:
         """Return one of the fields that `ldl` names, as a flat view that `slot` indexes."""
         return self._fields[which].reshape(-1)
 
+    @property
+    def entries(self) -> Array:
+        """Those off the diagonal, as a flat view."""
+        return self._entries.reshape(-1)
+
+    def lane(self, position: int) -> slice:
+        """The slots of the agent at this position among `agents`, with those that only pad its pattern."""
+        batch, lane = divmod(int(self.agent_slot[position]), LANES)
+        start = self.field_starts[batch]
+        return slice(start * LANES + lane, (start + self._header[batch, ldl.SIZE]) * LANES, LANES)
+
     def allocate_scratch(self, min_length: int) -> None:
         """Give each thread scratch vectors that hold the largest batch, and at least this many rows."""
         rows = ldl.SCRATCH_VECTORS * self._header[:, ldl.SIZE].max(initial=min_length)
@@ -107,9 +113,9 @@ class KKTSystems:
     def set_values(self, values: Array) -> None:
         """Give the same entries new values. Only the batches that they change are factorised again."""
         diagonal = self.field(ldl.DIAGONAL)
-        packed = sum_at(self._value_slot, values, self._entries.size + diagonal.size)
+        packed = sum_at(self.value_slot, values, self._entries.size + diagonal.size)
         for stored, new, start_column in (
-            (self._entries.reshape(-1), packed[: self._entries.size], ldl.ENTRY_START),
+            (self.entries, packed[: self._entries.size], ldl.ENTRY_START),
             (diagonal, packed[self._entries.size :], ldl.FIELD_START),
         ):
             if len(self._header):

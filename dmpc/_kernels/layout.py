@@ -1,12 +1,11 @@
 """Where each number of the agents' KKT matrices is stored.
 
-Agents with the same sparsity pattern are dealt into batches of `LANES`. Storage is made of rows of `LANES` floats,
+Agents that share a sparsity pattern are dealt into batches of `LANES`. Storage is made of rows of `LANES` floats,
 with a lane for each agent of a batch, and a *slot* is a position in it: row * LANES + lane.
 """
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,7 +14,8 @@ from numpy.typing import NDArray
 
 from dmpc._arrays import Array, Indices, Mask, numbered, starts, sum_at
 from dmpc._kernels import ldl
-from dmpc._kernels.ordering import SymbolicFactor, analyse
+from dmpc._kernels.ordering import BORDER, FIRST, LAST
+from dmpc._kernels.patterns import SharedPattern, pattern_key, share_patterns
 from dmpc._kernels.simd import LANES
 
 
@@ -31,10 +31,18 @@ class LayoutSettings:
 
 SETTINGS = LayoutSettings()
 
-MAX_CACHED_PATTERNS = 256
 
-# The bits that describe a KKT index in the key of a pattern.
-_IS_CONSTRAINT, _HAS_CURVATURE, _IS_LAST = 1, 2, 4
+class KKTIndices(NamedTuple):
+    """What the rows of the agents' KKT matrices stand for. The variables come first, and the border last."""
+
+    agent: Indices
+    variables: int  # how many there are; the other indices are constraints
+    stage: Indices | None = None  # of the first few, if the problem has a horizon. It helps unlike agents to share lanes.
+    border: int = 0  # how many constraints are never eliminated
+
+    @property
+    def is_constraint(self) -> Mask:
+        return np.arange(len(self.agent)) >= self.variables
 
 
 class Layout(NamedTuple):
@@ -60,13 +68,12 @@ class _Batches(NamedTuple):
     rows: tuple[int, int, int]  # of a field, of the entries and of the factor
 
 
-def lay_out(
-    agent: Indices, is_constraint: Mask, entries: tuple[Indices, Indices, Array], rhs_indices: Indices
-) -> Layout:
+def lay_out(indices: KKTIndices, entries: tuple[Indices, Indices, Array], rhs_indices: Indices) -> Layout:
     """Analyse each distinct pattern once, and give every number its slot. The arguments are those of `KKTSystems`."""
     rows, columns, values = entries
-    size = len(agent)
-    agents, owner = numbered(agent)
+    size = len(indices.agent)
+    is_constraint = indices.is_constraint
+    agents, owner = numbered(indices.agent)
     by_agent = np.argsort(owner, kind="stable")
     rank = np.argsort(by_agent, kind="stable")  # of each KKT index, when they are sorted by agent
     index_starts = starts(np.bincount(owner))
@@ -80,14 +87,15 @@ def lay_out(
 
     diagonal = sum_at(rows[on_diagonal], values[on_diagonal], size)
     has_curvature = ~is_constraint & (diagonal > SETTINGS.min_curvature)
-    is_last = np.zeros(size, dtype=bool)
+    phase = np.full(size, FIRST)
     if is_constraint[rhs_indices].all():
         rhs_owner = owner[rhs_indices]
-        is_last[rhs_indices] = np.bincount(rhs_owner)[rhs_owner] <= SETTINGS.max_trailing_indices
-    kinds = _IS_CONSTRAINT * is_constraint + _HAS_CURVATURE * has_curvature + _IS_LAST * is_last
+        phase[rhs_indices[np.bincount(rhs_owner)[rhs_owner] <= SETTINGS.max_trailing_indices]] = LAST
+    phase[size - indices.border :] = BORDER
+    description = np.column_stack([is_constraint, has_curvature, phase, _stages(indices, rows, columns)])
 
-    patterns = _group_by_pattern(kinds[by_agent], index_starts, upper_row, upper_column, entry_starts)
-    batches = _deal_into_batches(patterns, index_starts, entry_starts)
+    patterns = _group_by_pattern(description[by_agent], index_starts, upper_row, upper_column, entry_starts)
+    batches = _deal_into_batches(share_patterns(patterns), index_starts, entry_starts)
     field_rows, entry_rows, factor_rows = batches.rows
 
     index_slot = batches.index_slot[rank]
@@ -113,50 +121,55 @@ def aligned_zeros(*shape: int) -> Array:
     return memory[skip : skip + size].reshape(*shape, LANES)
 
 
+def _stages(indices: KKTIndices, rows: Indices, columns: Indices) -> Indices:
+    """An index with no stage of its own takes the latest of its neighbours'."""
+    known = np.zeros(len(indices.agent), dtype=np.int64)
+    if indices.stage is None:
+        return known
+    known[: len(indices.stage)] = indices.stage
+    stages = known.copy()
+    np.maximum.at(stages, np.maximum(rows, columns), known[np.minimum(rows, columns)])
+    stages[: len(indices.stage)] = indices.stage
+    return stages
+
+
 def _group_by_pattern(
-    kinds: Indices, index_starts: Indices, rows: Indices, columns: Indices, entry_starts: Indices
+    description: Indices, index_starts: Indices, rows: Indices, columns: Indices, entry_starts: Indices
 ) -> dict[bytes, list[int]]:
-    """List the agents that have each pattern. Its key holds the size, the kind of each index, and the entries."""
+    """List the agents that have each pattern."""
     patterns: dict[bytes, list[int]] = {}
     for k, (start, stop) in enumerate(pairwise(index_starts.tolist())):
         own = slice(entry_starts[k], entry_starts[k + 1])
-        key = np.concatenate([[stop - start], kinds[start:stop], rows[own] - start, columns[own] - start])
-        patterns.setdefault(key.tobytes(), []).append(k)
+        key = pattern_key(description[start:stop], rows[own] - start, columns[own] - start)
+        patterns.setdefault(key, []).append(k)
     return patterns
 
 
-@lru_cache(maxsize=MAX_CACHED_PATTERNS)
-def _symbolic_factor(key: bytes) -> SymbolicFactor:
-    """Analyse a pattern. With the cache, a derived or rebuilt controller analyses only the agents that have changed."""
-    numbers = np.frombuffer(key, dtype=np.int64)
-    kinds, entries = np.split(numbers[1:], numbers[:1])
-    rows, columns = entries.reshape(2, -1)
-    return analyse(kinds & _IS_CONSTRAINT > 0, kinds & _HAS_CURVATURE > 0, kinds & _IS_LAST > 0, rows, columns)
-
-
-def _deal_into_batches(patterns: dict[bytes, list[int]], index_starts: Indices, entry_starts: Indices) -> _Batches:
+def _deal_into_batches(patterns: list[SharedPattern], index_starts: Indices, entry_starts: Indices) -> _Batches:
     agent_slot = np.empty(len(index_starts) - 1, dtype=np.int64)
     index_slot = np.empty(index_starts[-1], dtype=np.int64)
     entry_slot = np.empty(entry_starts[-1], dtype=np.int64)
     header: list[list[int]] = []
     tables: list[Indices] = []
     field_end = entry_end = factor_end = table_end = 0
-    for key, members in patterns.items():
-        symbolic = _symbolic_factor(key)
+    for symbolic, members in patterns:
         size = len(symbolic.position)
-        entry_count = len(symbolic.entry_position)
-        entry_rows = entry_count + 1  # `np.ufunc.reduceat` needs every batch's range to be non-empty
+        entry_rows = len(symbolic.entry_position) + 1  # `np.ufunc.reduceat` needs every batch's range to be non-empty
 
-        agent_slot[members] = len(header) * LANES + np.arange(len(members))
-        batch, lane = np.divmod(np.arange(len(members))[:, None], LANES)
-        own_indices = index_starts[members, None] + np.arange(size)
-        own_entries = entry_starts[members, None] + np.arange(entry_count)
-        index_slot[own_indices] = (field_end + batch * size + symbolic.position) * LANES + lane
-        entry_slot[own_entries] = (entry_end + batch * entry_rows + symbolic.entry_position) * LANES + lane
+        count = 0
+        for agents, indices, entries in members:
+            places = count + np.arange(len(agents))
+            count += len(agents)
+            agent_slot[agents] = len(header) * LANES + places
+            batch, lane = np.divmod(places[:, None], LANES)
+            own_indices = index_starts[agents, None] + np.arange(len(indices))
+            own_entries = entry_starts[agents, None] + np.arange(len(entries))
+            index_slot[own_indices] = (field_end + batch * size + symbolic.position[indices]) * LANES + lane
+            entry_slot[own_entries] = (entry_end + batch * entry_rows + symbolic.entry_position[entries]) * LANES + lane
 
         table_starts = table_end + starts(np.array([len(table) for table in symbolic.tables]))
-        for _ in range(math.ceil(len(members) / LANES)):
-            header.append([size, field_end, entry_end, factor_end, 0, 0, *table_starts[:-1]])
+        for _ in range(math.ceil(count / LANES)):
+            header.append([size, symbolic.pivots, field_end, entry_end, factor_end, 0, 0, *table_starts[:-1]])
             field_end += size
             entry_end += entry_rows
             factor_end += symbolic.factor_size

@@ -1,4 +1,4 @@
-"""The sparse LDL' factorisation of the KKT matrices of a batch: up to eight agents with one sparsity pattern.
+"""The sparse LDL' factorisation of the KKT matrices of a batch: up to eight agents that share a sparsity pattern.
 
 An agent's KKT matrix and its unknowns are
 
@@ -48,7 +48,7 @@ SCRATCH_VECTORS = 4
 # The fields, each of which holds one number for every KKT index of every agent. `LDLBatch` describes them.
 DIAGONAL, INVERSE_PIVOT, ACTIVE_BOUND, SOLUTION, PRODUCT, LOWER, UPPER, FIELD_COUNT = range(8)
 # The columns of the header, which has a row for each batch. The starts of its pattern's tables begin at TABLE_STARTS.
-SIZE, FIELD_START, ENTRY_START, FACTOR_START, RHS_START, RHS_COUNT, TABLE_STARTS = range(7)
+SIZE, PIVOTS, FIELD_START, ENTRY_START, FACTOR_START, RHS_START, RHS_COUNT, TABLE_STARTS = range(8)
 TABLE_COUNT = 8
 
 
@@ -56,6 +56,7 @@ class LDLBatch(NamedTuple):
     """Pointers to the data of one batch. The pattern is common to its agents, and each number has a lane for each."""
 
     size: int  # the number of KKT indices
+    pivots: int  # how many of them are eliminated: all but the border, which only `bordered` knows
 
     is_constraint: Any
     entry_starts: Any  # the strict upper triangle of K, by column
@@ -87,6 +88,7 @@ def batch_at(storage: Any, number: int) -> LDLBatch:
     field_length = fields.shape[1]
     return LDLBatch(
         row[SIZE],
+        row[PIVOTS],
         pointer_at(tables, row[TABLE_STARTS]),
         pointer_at(tables, row[TABLE_STARTS + 1]),
         pointer_at(tables, row[TABLE_STARTS + 2]),
@@ -142,7 +144,7 @@ def scatter(batch: Any, lanes: Any, flat: Any) -> None:
 
 
 @device_function
-def factorise(batch: LDLBatch, work: Any, is_outdated: Any, from_scratch: bool) -> None:
+def factorise(batch: LDLBatch, work: Any, is_outdated: Any, from_scratch: bool, static: float) -> None:
     """Compute L and D for the present active set, a row at a time.
 
     This is the up-looking method (Davis, "Algorithm 849: a concise sparse Cholesky factorization package", 2005).
@@ -151,12 +153,12 @@ def factorise(batch: LDLBatch, work: Any, is_outdated: Any, from_scratch: bool) 
         y = L[<i, <i]^-1 K[<i, i],      L_ij = y_j / D_jj,      d = K_ii - sum_j L_ij y_j.
 
     Unless `from_scratch`, only the rows that a change of the active set affects are computed: the changed ones, and
-    their ancestors in the elimination tree.
+    their ancestors in the elimination tree. `static` is the constant part of the regularisation.
     """
     for i in range(batch.size):
         work[i] = 0.0
         is_outdated[i] = from_scratch
-    for i in range(batch.size):
+    for i in range(batch.pivots):
         is_included = batch.active_bound[i] != 0 if batch.is_constraint[i] else batch.active_bound[i] == 0
         if not is_outdated[i]:
             # The zeros among the inverse pivots record the active set that was last factorised.
@@ -183,7 +185,7 @@ def factorise(batch: LDLBatch, work: Any, is_outdated: Any, from_scratch: bool) 
             pivot -= l_ij * y_j
             subtracted += abs(l_ij * y_j)
 
-        delta = SETTINGS.static_regularisation + SETTINGS.dynamic_regularisation * subtracted
+        delta = static + SETTINGS.dynamic_regularisation * subtracted
         if batch.is_constraint[i]:
             batch.inverse_pivot[i] = where(is_included, -1 / (lane_max(-pivot, 0.0) + delta), 0.0)
         else:
@@ -196,14 +198,26 @@ def substitute(batch: LDLBatch, vector: Any, first: int) -> None:
 
     Before index `first` the right-hand side counts as zero, and the solution is not computed.
     """
-    for i in range(first, batch.size):
+    substitute_forward(batch, vector, first)
+    substitute_back(batch, vector, first)
+
+
+@device_function
+def substitute_forward(batch: LDLBatch, vector: Any, first: int) -> None:
+    """Overwrite `vector` with L^-1 vector."""
+    for i in range(first, batch.pivots):
         entry = vector[i]
         p = batch.column_starts[i]
         end = batch.column_starts[i + 1]
         while p < end:  # these loops are a few entries long, and `range` would add to each
             vector[batch.factor_rows[p]] -= batch.factor[p] * entry
             p += 1
-    for i in range(batch.size - 1, first - 1, -1):
+
+
+@device_function
+def substitute_back(batch: LDLBatch, vector: Any, first: int) -> None:
+    """Overwrite `vector` with (D L')^-1 vector."""
+    for i in range(batch.pivots - 1, first - 1, -1):
         entry = vector[i] * batch.inverse_pivot[i]
         p = batch.column_starts[i + 1]
         begin = batch.column_starts[i]
@@ -235,7 +249,7 @@ def factorised_batch_at(storage: Any, stale: Any, number: int, work: Any, is_out
     if not batch.rhs_count:
         return batch, batch.size
     if stale[number]:
-        factorise(batch, work, is_outdated, stale[number])
+        factorise(batch, work, is_outdated, stale[number], SETTINGS.static_regularisation)
         stale[number] = False
     return batch, batch.rhs_map[0] // LANES
 
@@ -264,7 +278,8 @@ def inverse_diagonals(begin: int, end: int, scratch: Any, storage: Any, result: 
     diagonal, column, total, is_outdated = scratch_vectors(scratch)
     for number in range(begin, end):
         batch = batch_at(storage, number)
-        factorise(batch, column, is_outdated, np.bool_(True))  # for a literal, Numba would compile a second copy
+        from_scratch = np.bool_(True)  # for a literal, Numba would compile a second copy
+        factorise(batch, column, is_outdated, from_scratch, SETTINGS.static_regularisation)
         for i in range(batch.size):
             column[i] = 0.0
             total[i] = 0.0

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._arrays import Indices, Mask, starts
+from dmpc._arrays import Indices, Mask, distinct, starts
+
+# When a KKT index is eliminated. A border index never is, and what is left on those is their Schur complement.
+FIRST, LAST, BORDER = range(3)
 
 _ELIMINATED = -1
 
@@ -15,70 +18,81 @@ class SymbolicFactor(NamedTuple):
     position: Indices  # of each KKT index in the elimination order
     entry_position: Indices  # of each off-diagonal entry in the stored matrix
     factor_size: int  # the number of entries of L below its diagonal
+    pivots: int  # the number of indices before the border
     tables: list[Indices]  # the index arrays of `LDLBatch`, in its order
 
 
-def analyse(is_constraint: Mask, has_curvature: Mask, is_last: Mask, rows: Indices, columns: Indices) -> SymbolicFactor:
+def analyse(is_constraint: Mask, levels: Indices, phase: Indices, rows: Indices, columns: Indices) -> SymbolicFactor:
     """Order the KKT indices by constrained minimum degree, and find the fill.
 
-    `has_curvature` marks the variables with a positive diagonal entry, and `is_last` the indices to eliminate after
-    all others. `rows` and `columns` list each off-diagonal entry once.
+    `levels` are those of `curvature_levels`. `rows` and `columns` list each off-diagonal entry once. The border keeps
+    its order, and its columns of L have the pattern of the Schur complement.
     """
     size = len(is_constraint)
-    adjacency: list[set[int]] = [set() for _ in range(size)]
-    for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
-        adjacency[i].add(j)
-        adjacency[j].add(i)
-    order = _minimum_degree(adjacency, _levels(adjacency, has_curvature, is_last), is_last.tolist())
+    adjacency = _adjacency(size, rows, columns)
+    pivots = _minimum_degree(adjacency, levels.tolist(), phase.tolist())
+    order = np.append(pivots, np.flatnonzero(phase == BORDER)).astype(np.int64)
     position = np.argsort(order)
 
     entry_row = np.minimum(position[rows], position[columns])
     entry_column = np.maximum(position[rows], position[columns])
     entry_order = np.lexsort((entry_row, entry_column))
 
-    column_counts = np.array([len(adjacency[i]) for i in order], dtype=np.int64)
-    factor_column = np.repeat(np.arange(size), column_counts)
-    below_diagonal = np.fromiter(chain.from_iterable(adjacency[i] for i in order), np.int64, len(factor_column))
-    factor_row = position[below_diagonal]
-    factor_row = factor_row[np.lexsort((factor_row, factor_column))]
-    by_row = np.lexsort((factor_column, factor_row))
+    counts = np.array([len(adjacency[i]) for i in pivots], dtype=np.int64)
+    below_diagonal = np.fromiter(chain.from_iterable(adjacency[i] for i in pivots), np.int64, counts.sum())
+    keys = np.sort(np.repeat(np.arange(len(pivots)), counts) * size + position[below_diagonal])
+    keys = np.append(keys, _schur_complement(keys % max(size, 1), starts(counts), size))
+    factor_column, factor_row = np.divmod(keys, max(size, 1))
+    by_row = np.argsort(factor_row, kind="stable")
     tables = [
         is_constraint[order].astype(np.int64),
         starts(np.bincount(entry_column, minlength=size)),
         entry_row[entry_order],
-        starts(column_counts),
+        starts(np.bincount(factor_column, minlength=size)),
         factor_row,
         starts(np.bincount(factor_row, minlength=size)),
         factor_column[by_row],
         by_row,
     ]
-    return SymbolicFactor(position, np.argsort(entry_order), len(factor_row), tables)
+    return SymbolicFactor(position, np.argsort(entry_order), len(factor_row), len(pivots), tables)
 
 
-def _levels(adjacency: list[set[int]], has_curvature: Mask, is_last: Mask) -> list[int]:
+def curvature_levels(has_curvature: Mask, phase: Indices, rows: Indices, columns: Indices) -> Indices:
     """Return each index's distance from a variable with curvature, by breadth-first search.
 
     An index with a zero diagonal gets a nonzero pivot only from neighbours that are eliminated before it, and there
     is no pivoting at run time. So it must wait for all its neighbours of a lower level.
     """
-    levels = np.select([is_last, has_curvature], [len(is_last), 0], -1).tolist()
-    queue = np.flatnonzero(has_curvature & ~is_last).tolist()
+    size = len(phase)
+    adjacency = _adjacency(size, rows, columns)
+    levels = np.select([phase != FIRST, has_curvature], [np.iinfo(np.int32).max, 0], -1).tolist()
+    queue = np.flatnonzero(has_curvature & (phase == FIRST)).tolist()
     for i in queue:
         for j in adjacency[i]:
             if levels[j] < 0:
                 levels[j] = levels[i] + 1
                 queue.append(j)
-    return levels
+    return np.array(levels, dtype=np.int64)
 
 
-def _minimum_degree(adjacency: list[set[int]], levels: list[int], is_last: list[bool]) -> list[int]:
+def _adjacency(size: int, rows: Indices, columns: Indices) -> list[set[int]]:
+    adjacency: list[set[int]] = [set() for _ in range(size)]
+    for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
+        adjacency[i].add(j)
+        adjacency[j].add(i)
+    return adjacency
+
+
+def _minimum_degree(adjacency: list[set[int]], levels: list[int], phase: list[int]) -> list[int]:
     """Return the order that always eliminates an index of minimum degree, among those that wait for no other.
 
     Afterwards `adjacency[i]` is the pattern of the column of L that belongs to index `i`.
     """
+    border = {i for i, when in enumerate(phase) if when == BORDER}
     successors = [[j for j in neighbours if levels[j] > levels[i]] for i, neighbours in enumerate(adjacency)]
     waits_for = [sum(levels[j] < levels[i] for j in neighbours) for i, neighbours in enumerate(adjacency)]
-    heap = sorted((is_last[i], len(neighbours), i) for i, neighbours in enumerate(adjacency) if not waits_for[i])
+    ready = (i for i in range(len(phase)) if not waits_for[i] and i not in border)
+    heap = sorted((phase[i], len(adjacency[i]), i) for i in ready)
     order: list[int] = []
     while heap:
         _, degree, i = heapq.heappop(heap)
@@ -89,10 +103,24 @@ def _minimum_degree(adjacency: list[set[int]], levels: list[int], is_last: list[
         waits_for[i] = _ELIMINATED
         for j in successors[i]:
             waits_for[j] -= 1
-        for j in clique:
+        for j in clique - border:
             neighbours = adjacency[j]
             neighbours |= clique
             neighbours -= {i, j}
             if not waits_for[j]:
-                heapq.heappush(heap, (is_last[j], len(neighbours), j))
+                heapq.heappush(heap, (phase[j], len(neighbours), j))
     return order
+
+
+def _schur_complement(factor_row: Indices, column_starts: Indices, size: int) -> Indices:
+    """Return column * size + row for each entry below its diagonal, from the columns of L before the border.
+
+    Each root of the elimination tree joins all the border indices in its column.
+    """
+    pivots = len(column_starts) - 1
+    filled = np.flatnonzero(np.diff(column_starts) > 1)
+    keys = [factor_row[:0]]
+    for root in filled[factor_row[column_starts[filled]] >= pivots].tolist():
+        clique = factor_row[column_starts[root] : column_starts[root + 1]]
+        keys.append((clique[:, None] * size + clique)[clique[:, None] < clique])
+    return distinct(np.concatenate(keys))

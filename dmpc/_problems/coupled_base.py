@@ -152,6 +152,7 @@ class CoupledProblem:
             ids=ids,
             agent=holder,
             owner=agents.agent[ids],
+            stage=np.zeros_like(ids),
             is_priority=np.ones(len(own), dtype=bool),
             hessian=Entries(H.row.astype(np.int64), H.col.astype(np.int64)),
             jacobian=Entries(A.row.astype(np.int64), find(keys, keys_in_rows)),

@@ -61,6 +61,7 @@ class ConsensusCopies:
             ids=original.ids[self.source],
             agent=original.agent[self.source],
             owner=original.owner[self.source],
+            stage=original.stage[self.source],
             is_priority=np.concatenate([original.is_priority, np.zeros(count, dtype=bool)]),
             hessian=Entries(in_cost[original.hessian.row], in_cost[original.hessian.column]),
             jacobian=Entries(

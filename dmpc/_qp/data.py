@@ -47,6 +47,7 @@ class QPStructure:
     ids: Indices  # of each column's variable, the same in every group
     agent: Indices  # who holds each column
     owner: Indices  # whose variable each column is
+    stage: Indices  # of each column, or zero if the problem has no horizon
     is_priority: Mask  # the variables whose accuracy matters most, such as inputs
     hessian: Entries  # of H
     jacobian: Entries  # of A

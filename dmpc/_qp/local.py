@@ -83,7 +83,7 @@ class LocalQPs:
         """
         if self._batch is None:
             qp = self._qp
-            self._batch = _kernels.BatchQP(self.agent, qp.size, (*self.pattern, self.values), qp.exchange.threads)
+            self._batch = _kernels.BatchQP(qp.kkt_indices, (*self.pattern, self.values), qp.exchange.threads)
             self._batch.set_coupling(qp.G, qp.coupling.term_agent)
         return self._batch
 

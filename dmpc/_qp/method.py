@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 from dmpc._arrays import Array
 from dmpc._comms import Exchange
 from dmpc._qp.problem_class import ProblemClass
+from dmpc._qp.successors import Successors
 from dmpc._qp.termination import IterateSize
 
 
@@ -102,6 +103,9 @@ class Iteration(ABC, Generic[QPType]):
     @abstractmethod
     def step(self) -> float:
         """Take one iteration, and return the largest residual among this group's agents, in the units of `z`."""
+
+    def shift(self, successors: Successors) -> None:
+        """Move along by a stage whatever it keeps beside `z` and `prices`."""
 
     def reset(self) -> None:
         """Forget what earlier solves taught, such as an adapted penalty or the state of a random generator."""

@@ -85,6 +85,7 @@ class QPSolver(Generic[QPType]):
         variable_unit, row_unit = self._qp.units
         iteration.z = (iteration.z * variable_unit).take(successors.variables) / variable_unit
         iteration.prices = (iteration.prices / row_unit).take(successors.coupling_rows) * row_unit
+        iteration.shift(successors)
         self._qp.shift_active_sets(successors)
         self._restart()
 

@@ -73,6 +73,7 @@ class ScaledQP:
         self.structure = structure = self._copies.structure
         self.size = structure.size
         self.agent = structure.agent[: structure.size]
+        self.stage = structure.stage[: structure.size]
         self.is_priority = structure.is_priority
         self.local = LocalConstraints(structure)
         self.coupling = CouplingConstraints(structure, own_ids, exchange)

@@ -19,6 +19,7 @@ class Successors(NamedTuple):
     rows: Indices
     coupling_rows: Indices
     kkt_indices: Indices  # of the agents' own QPs: the variables, then the local constraints
+    stride: int
 
     @staticmethod
     def of(structure: QPStructure, stride: int) -> Successors:
@@ -32,6 +33,7 @@ class Successors(NamedTuple):
             rows=_following(structure.row_agent, structure.row_ids, stride),
             coupling_rows=_following(structure.row_agent[is_coupling], structure.row_ids[is_coupling], stride),
             kkt_indices=np.append(variables, size + local_rows),
+            stride=stride,
         )
 
 

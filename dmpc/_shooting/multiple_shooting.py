@@ -192,6 +192,7 @@ class MultipleShooting:
             ids=self.columns.ids,
             agent=self.columns.agent,
             owner=self.columns.owner,
+            stage=Trajectory.locate(ocp, self.columns.ids)[1],
             is_priority=(self.variable >= u.start) & (self.variable < u.stop),
             hessian=Entries(*map(np.concatenate, zip(*hessian, strict=True))),
             jacobian=Entries(*map(np.concatenate, zip(*jacobian, strict=True))),

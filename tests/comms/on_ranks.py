@@ -57,7 +57,7 @@ def check_halo_update(exchange, single, random):
     positions = random.integers(30, size=60)
     halo = Halo.of_reads(exchange, readers, owner[positions], positions)
     reference = Halo.of_reads(single, readers, owner[positions], positions)
-    assert halo.is_shared_memory == (not exchange.is_distributed)
+    assert exchange.is_shared_memory == (not exchange.is_distributed)
 
     is_owned = (owner < 0) | exchange.is_local[owner]
     is_read = np.isin(np.arange(30), positions[exchange.is_local[readers]])

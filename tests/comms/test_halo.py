@@ -33,7 +33,7 @@ def open_halo(comms=None):
 @pytest.mark.parametrize("comms", [None, dmpc.Unreliable()], ids=["shared memory", "simulated"])
 def test_an_update_sends_each_entry_once_to_each_other_agent_that_reads_it(comms):
     exchange, halo = open_halo(comms)
-    assert halo.is_shared_memory == (comms is None)
+    assert halo.exchange.is_shared_memory == (comms is None)
     assert exchange.counter.take().bytes == 0  # setting up is not counted
     values = np.arange(1.0, 6.0)
     halo.update(values)

@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 
 from dmpc._kernels import active_set, threads
 from dmpc._kernels.batch_qp import BatchQP
+from dmpc._kernels.layout import KKTIndices
 
 
 def random_programs(rng, agents, size, rows, rank):
@@ -32,7 +33,8 @@ def pack(programs, cores=1):
     rows, columns = programs[0][1].shape
     triangle = sp.coo_array(sp.vstack([sp.tril(H), C]))
     agent = np.r_[np.repeat(range(len(programs)), columns), np.repeat(range(len(programs)), rows)].astype(int)
-    batch = BatchQP(agent, size, (triangle.row.astype(int), triangle.col.astype(int), triangle.data), cores)
+    entries = triangle.row.astype(int), triangle.col.astype(int), triangle.data
+    batch = BatchQP(KKTIndices(agent, size), entries, cores)
     bounds = [np.r_[*(p[k][:columns] for p in programs), *(p[k][columns:] for p in programs)] for k in (2, 3)]
     batch.set_bounds(*bounds)
     return batch

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from dmpc._kernels import BatchQP, fallback_qp
+from dmpc._kernels import BatchQP, KKTIndices, fallback_qp
 from dmpc._kernels.fallback_qp import AgentQP
 
 
@@ -32,7 +32,7 @@ def batch_of(qp):
     rows = qp.C.tocoo()
     diagonal = np.arange(size)
     entries = np.append(diagonal, size + rows.row), np.append(diagonal, rows.col), np.append(0 * diagonal, rows.data)
-    batch = BatchQP(np.zeros(len(qp.lower), dtype=np.int64), size, entries)
+    batch = BatchQP(KKTIndices(np.zeros(len(qp.lower), dtype=np.int64), size), entries)
     batch.set_bounds(qp.lower, qp.upper)
     return batch
 

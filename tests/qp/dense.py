@@ -48,6 +48,7 @@ class DenseQP:
             ids=ids,
             agent=np.append(self.agent, readers),
             owner=self.agent[ids],
+            stage=np.zeros_like(ids),
             is_priority=np.ones(size, dtype=bool),
             hessian=hessian,
             jacobian=jacobian,

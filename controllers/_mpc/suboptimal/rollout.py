@@ -44,7 +44,7 @@ class Rollout:
         self.saturate(plan)
 
         has_feedback = self._feedback.is_active
-        if self._halo.is_shared_memory and not (self._terms or has_feedback) and self._max_change is None:
+        if self._halo.exchange.is_shared_memory and not (self._terms or has_feedback) and self._max_change is None:
             self._linear_part.roll_out(stages)
             self._halo.count_updates(len(stages) - 1)
             return plan

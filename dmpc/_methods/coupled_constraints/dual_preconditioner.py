@@ -93,9 +93,8 @@ class DualPreconditioner:
         renumbered = np.cumsum(np.append(is_kept, np.ones(len(rows), dtype=bool))) - 1
         entries = renumbered[row], renumbered[column], self._kkt_values()
         agent = np.append(local.agent[is_kept], coupling.owner)
-        is_constraint = np.arange(len(agent)) >= group.size * has_blocks
-        rhs_indices = renumbered[coupling_indices]
-        self._systems = _kernels.KKTSystems(agent, is_constraint, entries, rhs_indices, group.exchange.threads)
+        indices = _kernels.KKTIndices(agent, group.size, group.stage) if has_blocks else _kernels.KKTIndices(agent, 0)
+        self._systems = _kernels.KKTSystems(indices, entries, renumbered[coupling_indices], group.exchange.threads)
         self._dual_step = _kernels.DualStep(self._systems)
 
     def refresh(self) -> None:

@@ -50,7 +50,8 @@ class ElasticLocalQPs(LocalQPs):
         term_agent = group.coupling.term_agent
         self.agent = np.concatenate([group.agent, term_agent, term_agent, group.local.agent, term_agent])
         entries = *self.pattern, self.values
-        self._elastic_batch = _kernels.BatchQP(self.agent, group.size + len(slacks), entries, group.exchange.threads)
+        indices = _kernels.KKTIndices(self.agent, group.size + len(slacks), group.stage)
+        self._elastic_batch = _kernels.BatchQP(indices, entries, group.exchange.threads)
 
     def prepare(self) -> _kernels.BatchQP:
         return self._elastic_batch

@@ -29,8 +29,7 @@ class FeasibleStart:
         constraints = group.local.pattern.entries
         row = np.append(variables, group.size + constraints.row)
         column = np.append(variables, constraints.column)
-        agent = np.append(group.agent, group.local.agent)
-        self._batch = _kernels.BatchQP(agent, group.size, (row, column, self._kkt_values()), group.exchange.threads)
+        self._batch = _kernels.BatchQP(group.kkt_indices, (row, column, self._kkt_values()), group.exchange.threads)
 
     def refresh(self) -> None:
         self._batch.set_values(self._kkt_values())

@@ -70,9 +70,7 @@ class Barrier:
         row, column = local.pattern
         values = np.append(local.values, np.zeros(self._kkt_size))
         entries = np.append(row, indices), np.append(column, indices), values
-        self._systems = _kernels.KKTSystems(
-            local.agent, indices >= group.size, entries, indices, group.exchange.threads
-        )
+        self._systems = _kernels.KKTSystems(group.kkt_indices, entries, indices, group.exchange.threads)
 
         term_agent = group.coupling.term_agent
         self._term_rank = np.arange(len(term_agent)) - np.searchsorted(term_agent, term_agent)  # among its agent's

@@ -1,12 +1,17 @@
 """The primal-dual interior-point method, whose Newton systems are solved along a spanning tree."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from dmpc._arrays import Array, finite
+from dmpc._methods.coupled_constraints.interior_point.active_set import ActiveSetSteps
 from dmpc._methods.coupled_constraints.interior_point.assembly_tree import AssemblyTree
+from dmpc._methods.coupled_constraints.interior_point.bounds import Bounds
+from dmpc._methods.coupled_constraints.interior_point.newton_system import NewtonSystem
 from dmpc._methods.coupled_constraints.interior_point.predictor_corrector import PredictorCorrector
-from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver
+from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver, Successors
 
 
 @dataclass(frozen=True)
@@ -64,20 +69,89 @@ class InteriorPoint(Solver):
 
     def build(self, group: DistributedQP) -> Iteration[DistributedQP]:
         restated = group.with_coupling_constraints
-        iteration = PredictorCorrector(restated, AssemblyTree(restated))
+        iteration = _Iteration(restated)
         return iteration if restated is group else _OnCopies(group, iteration)
+
+
+class _Iteration(Iteration[DistributedQP]):
+    """`z`, `prices` and `multipliers` are those of the iterate with the least residual so far."""
+
+    multipliers: Array  # of the local constraints
+    _bounds: Bounds
+    _start: Array
+    _least_residual: float
+
+    def __init__(self, group: DistributedQP) -> None:
+        super().__init__(group)
+        self._system = NewtonSystem(group, AssemblyTree(group))
+        self._steps: ActiveSetSteps | PredictorCorrector | None = None
+        self._side: Array | None = None  # the active set that the next solve tries first
+
+    def refresh(self) -> None:
+        self._system.refresh()
+
+    def reset(self) -> None:
+        self._steps = self._side = None
+
+    def shift(self, successors: Successors) -> None:
+        self._keep_active_set()
+        if self._side is not None:
+            coupling_rows = len(successors.kkt_indices) + successors.coupling_rows
+            self._side = self._side.take(np.append(successors.kkt_indices, coupling_rows))
+
+    def start(self) -> None:
+        group = self.group
+        self._keep_active_set()
+        self._bounds = Bounds(group)
+        self._start = np.minimum(np.maximum(finite(self.z), group.lower), group.upper)
+        y = np.concatenate([np.zeros(group.size + len(group.local.rows)), finite(self.prices)])
+        self._steps = ActiveSetSteps(group, self._system, self._bounds, self._start, y, self._side)
+        self._least_residual = math.inf
+        self.is_exhausted = False
+
+    def step(self) -> float:
+        group = self.group
+        group.last_solved = self
+        if self.is_exhausted:
+            return self._least_residual
+        if self._steps is None or self._steps.is_exhausted:
+            self._steps = PredictorCorrector(group, self._system, self._bounds, self._start)
+        steps = self._steps
+        with group.exchange.reliably():
+            residual = steps.step()
+
+        if residual < self._least_residual or self._least_residual == math.inf:
+            self._least_residual = residual
+            self.z = np.minimum(np.maximum(steps.z, group.lower), group.upper)
+            first_price = len(steps.y) - len(self.prices)
+            self.multipliers, self.prices = steps.y[group.size : first_price], steps.y[first_price:]
+        self.is_exhausted = residual == 0 or (steps.is_exhausted and isinstance(steps, PredictorCorrector))
+        return self._least_residual
+
+    def _keep_active_set(self) -> None:
+        if self._steps is not None:
+            self._side = self._steps.side
+            self._steps = None
 
 
 class _OnCopies(Iteration[DistributedQP]):
     """For a coupled cost: runs the iteration on the same problem, restated with copies and consensus constraints."""
 
-    def __init__(self, group: DistributedQP, iteration: PredictorCorrector) -> None:
+    def __init__(self, group: DistributedQP, iteration: _Iteration) -> None:
         super().__init__(group)
         self._iteration = iteration
+        self._successors: Successors | None = None
 
     def refresh(self) -> None:
         self._iteration.group.set_matrices(self.group.given_matrices._replace(scale=self.group.scaling.variables))
         self._iteration.refresh()
+
+    def reset(self) -> None:
+        self._iteration.reset()
+
+    def shift(self, successors: Successors) -> None:
+        self._successors = self._successors or Successors.of(self._iteration.group.structure, successors.stride)
+        self._iteration.shift(self._successors)
 
     def start(self) -> None:
         restated = self._iteration.group

@@ -6,12 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._arrays import Array, largest, or_infinite, sum_at
-from dmpc._methods.coupled_constraints.interior_point.assembly_tree import AssemblyTree
+from dmpc._arrays import Array, largest, or_infinite
+from dmpc._methods.coupled_constraints.interior_point.bounds import FIXED, Bounds
 from dmpc._methods.coupled_constraints.interior_point.newton_system import NewtonSystem
-from dmpc._qp import DistributedQP, Iteration
-
-FIXED = 1e30  # as a diagonal entry, it holds a variable still or leaves a row out
+from dmpc._qp import DistributedQP
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,8 @@ class PredictorCorrectorSettings:
     first_mu: float = 1e4
     # The first slacks are at least this fraction of the largest variable, so that rounding is far below them.
     least_first_slack: float = 1e-6
+    # The relative residual to which a Newton system is solved, which is far below what one step gains.
+    newton_tolerance: float = 1e-10
     # The method has gone as far as it can once this many steps have not lowered the residual by `progress`. Hard
     # problems take a few short steps in a row, and an infeasible one takes nothing else.
     patience: int = 12
@@ -57,114 +57,96 @@ class Residuals(NamedTuple):
     inequality: Array  # sign (v - b) + s
 
 
-class Bounds:
-    """The bounds on v. Each finite side of one that is no equality is an inequality, sign (v[index] - bound) <= 0."""
+class PredictorCorrector:
+    """One solve, from the variables `z`. The first step finds a point to start from.
 
-    def __init__(self, group: DistributedQP) -> None:
-        self.lower = np.concatenate([group.lower, group.local_lower, group.row_lower])
-        self.upper = np.concatenate([group.upper, group.local_upper, group.row_upper])
-        self.is_equality = self.lower == self.upper
-        self.is_fixed = self.is_equality[: group.size]
-        has_upper = np.flatnonzero(np.isfinite(self.upper) & ~self.is_equality)
-        has_lower = np.flatnonzero(np.isfinite(self.lower) & ~self.is_equality)
-        self.index = np.append(has_upper, has_lower)
-        self.bound = np.append(self.upper[has_upper], self.lower[has_lower])
-        self.sign = np.repeat([1.0, -1.0], [len(has_upper), len(has_lower)])
+    Attributes
+    ----------
+    z, y : ndarray
+        The variables, and a Lagrange multiplier for each entry of v = [z; C z; G z].
+    is_exhausted : bool
+    """
 
-    def total(self, values: Array) -> Array:
-        """For each entry of v, the sum over its inequalities."""
-        return sum_at(self.index, values, len(self.lower))
-
-    def slacks(self, v: Array) -> Array:
-        return self.sign * (self.bound - v[self.index])
-
-
-class PredictorCorrector(Iteration[DistributedQP]):
-    """`z`, `prices` and `multipliers` are those of the iterate with the least residual so far."""
-
-    multipliers: Array  # of the local constraints
-    _bounds: Bounds
-    _point: Point | None  # None until the first step
+    y: Array
     _residuals: Residuals
-    _cost_weight: float  # it brings the multipliers to the size of the variables, as the regularisation assumes
-    _least_residual: float
-    _milestones: Array  # the residual and the infeasibility that the next progress is measured from
-    _steps_without_progress: int
 
-    def __init__(self, group: DistributedQP, tree: AssemblyTree) -> None:
-        super().__init__(group)
-        self._system = NewtonSystem(group, tree)
+    def __init__(self, group: DistributedQP, system: NewtonSystem, bounds: Bounds, z: Array) -> None:
+        self._group = group
+        self._system = system
+        self._bounds = bounds
+        self._inequalities = bounds.inequalities
+        self._is_free = ~bounds.is_equality[: group.size]
         self._rows = slice(group.size, None)
-
-    def refresh(self) -> None:
-        self._system.refresh()
-
-    def start(self) -> None:
-        self._bounds = Bounds(self.group)
-        self._point = None
-        self._least_residual = math.inf
-        self._milestones = np.full(2, math.inf)
+        self._point: Point | None = None
+        self._cost_weight = 1.0  # it brings the multipliers to the size of the variables, as the regularisation assumes
+        self._milestones = np.full(2, math.inf)  # the residual and the infeasibility that progress is measured from
         self._steps_without_progress = 0
+        self.z = z
         self.is_exhausted = False
 
     def step(self) -> float:
-        if not self.is_exhausted:
-            with self.group.exchange.reliably():
-                self._point = self._first_point() if self._point is None else self._next_point(self._point)
-                self._review(self._point)
-        self.group.last_solved = self
-        return self._least_residual
+        """Returns the network's residual."""
+        self._point = self._first_point() if self._point is None else self._next_point(self._point)
+        return self._review(self._point)
+
+    @property
+    def side(self) -> Array | None:
+        """The active set that the iterate points to: for each entry of v, -1 at its lower bound and 1 at its upper."""
+        if self._point is None:
+            return None
+        _, _, s, nu = self._point
+        return np.sign(self._inequalities.total(self._inequalities.sign * (self._cost_weight * nu > s)))
 
     def _next_point(self, point: Point) -> Point:
-        exchange = self.group.exchange
+        exchange = self._group.exchange
         _, _, s, nu = point
-        curvature = self._bounds.total(nu / s)
-        self._factorise(curvature)
+        compliance = self._factorise(self._inequalities.total(nu / s))
 
-        predictor = self._newton_step(point, curvature, target=np.zeros(len(s)))
-        predicted = point.moved(predictor, min(1.0, self._longest_step(point, predictor)))
-        gap, predicted_gap, count = exchange.sum(s @ nu, predicted.s @ predicted.nu, len(s))
+        predictor = self._newton_step(point, compliance, target=0.0)
+        alpha = min(1.0, self._longest_step(point, predictor))
+        predicted_gap = (s + alpha * predictor.s) @ (nu + alpha * predictor.nu)
+        gap, predicted_gap, count = exchange.sum(s @ nu, predicted_gap, len(s))
         if not gap:  # there are no inequalities
-            return predicted
+            return point.moved(predictor, alpha)
         mu = gap / count
         sigma = min(1.0, predicted_gap / gap) ** 3
 
-        corrector = self._newton_step(point, curvature, target=sigma * mu - predictor.s * predictor.nu)
+        corrector = self._newton_step(point, compliance, target=sigma * mu - predictor.s * predictor.nu)
         return point.moved(corrector, min(1.0, SETTINGS.fraction_to_boundary * self._longest_step(point, corrector)))
 
-    def _newton_step(self, point: Point, curvature: Array, target: Array) -> Point:
-        """Toward s nu = target. The slacks and their multipliers are eliminated, by dy = offset + curvature dv."""
-        bounds = self._bounds
+    def _newton_step(self, point: Point, compliance: Array, target: Array | float) -> Point:
+        """Toward s nu = target. The slacks and their multipliers are eliminated, by dy = offset + dv / compliance."""
+        inequalities = self._inequalities
         residuals = self._residuals
-        rows = self._rows
+        size = self._group.size
         _, _, s, nu = point
-        offset = bounds.total(bounds.sign * ((target + nu * residuals.inequality) / s - nu))
-        compliance = np.divide(1, curvature, out=np.zeros(len(curvature)), where=curvature > 0)
+        offset = inequalities.total(inequalities.sign * ((target + nu * residuals.inequality) / s - nu))
 
         rhs = -residuals.equality - offset * compliance
-        rhs[: rows.start] = -self._cost_weight * (residuals.dual + offset[: rows.start])
-        solution = self._system.solve(rhs)
-        dz = solution[: rows.start] * ~bounds.is_fixed
-        dy = solution / self._cost_weight
+        rhs[:size] = -residuals.dual - offset[:size]
+        dy = self._system.solve(rhs, SETTINGS.newton_tolerance)
+        dz = dy[:size] * self._is_free
 
-        dv = np.append(dz, ((dy - offset) * compliance)[rows])
-        ds = -residuals.inequality - bounds.sign * dv[bounds.index]
+        dv = (dy - offset) * compliance
+        dv[:size] = dz
+        ds = -residuals.inequality - inequalities.sign * dv.take(inequalities.index)
         return Point(dz, dy, ds, (target - nu * ds) / s - nu)
 
-    def _factorise(self, curvature: Array) -> None:
-        """`curvature` is the barrier's, for each entry of v."""
+    def _factorise(self, curvature: Array) -> Array:
+        """`curvature` is the barrier's, for each entry of v. Returns its reciprocal where that is finite, or zero."""
         is_equality = self._bounds.is_equality
-        rows = self._rows
-        weighted = self._cost_weight * curvature
-        diagonal = np.where(is_equality, FIXED, weighted) + SETTINGS.primal_prox
-        diagonal[rows] = np.where(is_equality[rows], 0.0, np.where(weighted[rows] > 0, 1 / weighted[rows], FIXED))
-        diagonal[rows] += SETTINGS.dual_prox
-        self._system.factorise(self._cost_weight, diagonal)
+        size = self._group.size
+        has_barrier = curvature > 0
+        compliance = np.divide(1, curvature, out=np.zeros(len(curvature)), where=has_barrier)
+        diagonal = np.where(has_barrier | is_equality, compliance + SETTINGS.dual_prox * self._cost_weight, FIXED)
+        diagonal[:size] = np.where(self._is_free, curvature[:size] + SETTINGS.primal_prox / self._cost_weight, FIXED)
+        self._system.factorise(diagonal, self._cost_weight)
+        return compliance
 
     def _longest_step(self, point: Point, step: Point) -> float:
         """One reduction: the fraction of the step at which a slack or its multiplier reaches zero."""
-        shrinkage = np.append(-step.s / point.s, -step.nu / point.nu).max(initial=0.0)
-        shrinkage = self.group.exchange.max(or_infinite(shrinkage))[0]
+        shrinkage = -np.minimum(step.s / point.s, step.nu / point.nu).min(initial=0.0)
+        shrinkage = self._group.exchange.max(or_infinite(shrinkage))[0]
         return 1 / shrinkage if shrinkage else math.inf
 
     def _first_point(self) -> Point:
@@ -172,55 +154,59 @@ class PredictorCorrector(Iteration[DistributedQP]):
 
         The springs are anchored at the warm start. How far they stretch tells the size of the multipliers.
         """
-        group = self.group
+        group = self._group
         bounds = self._bounds
-        rows = self._rows
-        start = np.clip(np.nan_to_num(self.z, posinf=0, neginf=0), group.lower, group.upper)
-        springs = np.minimum(bounds.total(np.ones(len(bounds.index))), 1)
-        self._cost_weight = 1.0
+        inequalities = self._inequalities
+        size = group.size
+        no_multipliers = np.zeros(len(bounds.lower))
+        springs = np.minimum(inequalities.total(np.ones(len(inequalities.index))), 1)
         self._factorise(springs)
 
-        v = self._system.values(start)
+        gradient, v = self._evaluate(self.z, no_multipliers)
         anchors = np.clip(v, bounds.lower, bounds.upper)
         rhs = anchors - v
-        rhs[: rows.start] = -(group.H @ start + group.linear)
-        y = self._system.solve(rhs)
-        z = start + y[: rows.start] * ~bounds.is_fixed
+        rhs[:size] = -gradient
+        y = self._system.solve(rhs, SETTINGS.newton_tolerance)
+        z = self.z + y[:size] * self._is_free
 
-        v = self._system.values(z)
-        slacks = bounds.slacks(v)
+        _, v = self._evaluate(z, no_multipliers)
+        slacks = inequalities.slacks(v)
         stretch, magnitude = group.exchange.max(or_infinite(largest(springs * (v - anchors))), or_infinite(largest(z)))
         stretch = max(stretch, SETTINGS.least_first_slack * magnitude) or 1.0
         s = np.maximum(slacks, stretch)
         # A bound that is far away matters only if its spring pulls toward it, and the variable has no curvature.
-        pull = np.maximum(bounds.sign * (v - anchors)[bounds.index], 0)
-        curvature = np.append(group.H.diagonal(), np.full(len(v) - len(z), np.inf))[bounds.index]
+        pull = np.maximum(inequalities.sign * (v - anchors)[inequalities.index], 0)
+        curvature = np.append(self._system.hessian_diagonal, np.full(len(v) - size, np.inf))[inequalities.index]
         gain = pull @ np.fmin(s, pull / curvature)
         log_slacks, gain, count = group.exchange.sum(np.log(s).sum(), gain, len(s))
         mu = SETTINGS.first_mu * max(stretch * np.exp(log_slacks / max(count, 1)), gain / max(count, 1))
-        nu = mu / s
+        return Point(z, y, s, mu / s)
 
-        return Point(z, y, s, nu)
+    def _evaluate(self, z: Array, y: Array) -> tuple[Array, Array]:
+        """Two rounds: the gradient of the Lagrangian, and v."""
+        size = self._group.size
+        v = self._system.product(np.concatenate([z, y[size:]]))
+        gradient = v[:size] + self._group.linear + y[:size]
+        v[:size] = z
+        return gradient, v
 
-    def _review(self, point: Point) -> None:
-        """Two rounds and a reduction: find the residuals of a new point, and keep it if it is the best so far."""
-        group = self.group
+    def _review(self, point: Point) -> float:
+        """Two rounds and a reduction: find the residuals of a new point."""
         bounds = self._bounds
-        rows = self._rows
+        inequalities = self._inequalities
         z, y, s, nu = point
-        y = np.where(bounds.is_equality, y, bounds.total(bounds.sign * nu))
-        v = self._system.values(z)
-        Hz = group.H @ z
+        self.z = z
+        self.y = y = np.where(bounds.is_equality, y, inequalities.total(inequalities.sign * nu))
+        gradient, v = self._evaluate(z, y)
         self._residuals = Residuals(
-            dual=(Hz + group.linear + y[: rows.start] + self._system.forces(y)) * ~bounds.is_fixed,
+            dual=gradient * self._is_free,
             equality=np.where(bounds.is_equality, v - bounds.lower, 0.0),
-            inequality=s - bounds.slacks(v),
+            inequality=s - inequalities.slacks(v),
         )
-        norms = map(
-            largest,
-            (np.concatenate(self._residuals), np.minimum(s, nu), z, np.append(Hz, y[rows]), s * nu, group.H.data),
-        )
-        infeasibility, complementarity, primal_size, dual_size, mu, curvature = group.exchange.max(
+        hessian_diagonal = self._system.hessian_diagonal
+        forces = np.append(hessian_diagonal * z, y[self._rows])
+        norms = map(largest, (np.concatenate(self._residuals), np.minimum(s, nu), z, forces, s * nu, hessian_diagonal))
+        infeasibility, complementarity, primal_size, dual_size, mu, curvature = self._group.exchange.max(
             *map(or_infinite, norms)
         )
         residual = max(infeasibility, complementarity)
@@ -235,7 +221,6 @@ class PredictorCorrector(Iteration[DistributedQP]):
             self._milestones = np.minimum(self._milestones, errors)
         self._steps_without_progress = 0 if has_progressed else self._steps_without_progress + 1
         self.is_exhausted = self._steps_without_progress >= SETTINGS.patience or residual in (0, math.inf)
-        if residual < self._least_residual or self._least_residual == math.inf:
-            self._least_residual = residual
-            self.z = np.clip(z, group.lower, group.upper)
-            self.multipliers, self.prices = np.split(y[rows], [len(group.local.rows)])
+        import os
+        if os.environ.get("TR"): print(f"   ip inf {infeasibility:.1e} comp {complementarity:.1e} mu {np.mean(s*nu):.1e} c {self._cost_weight:.1e} z {primal_size:.1e}")
+        return residual
