@@ -8,6 +8,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dmpc._kernels.active_bounds import active_set_point, active_set_system, next_active_set
+    from dmpc._kernels.barrier import (
+        Inequalities,
+        barrier_diagonal,
+        barrier_multipliers,
+        barrier_residuals,
+        barrier_rhs,
+        barrier_steps,
+    )
     from dmpc._kernels.batch_qp import KKT_TOLERANCE, BatchQP
     from dmpc._kernels.blocked_csr import BlockedCSR
     from dmpc._kernels.bordered import BorderedSystems
@@ -38,8 +47,16 @@ __all__ = [
     "DualStep",
     "FrontTree",
     "Fronts",
+    "Inequalities",
     "KKTIndices",
     "KKTSystems",
+    "active_set_point",
+    "active_set_system",
+    "barrier_diagonal",
+    "barrier_multipliers",
+    "barrier_residuals",
+    "barrier_rhs",
+    "barrier_steps",
     "batched_matvec",
     "cholesky",
     "clip_eigenvalues",
@@ -49,6 +66,7 @@ __all__ = [
     "max_distance",
     "max_norms",
     "max_violation",
+    "next_active_set",
     "project_dense",
     "project_onto_polyhedron",
     "saturate",
@@ -57,6 +75,15 @@ __all__ = [
 ]
 
 _MODULES = {
+    "active_set_point": "active_bounds",
+    "active_set_system": "active_bounds",
+    "next_active_set": "active_bounds",
+    "Inequalities": "barrier",
+    "barrier_diagonal": "barrier",
+    "barrier_multipliers": "barrier",
+    "barrier_residuals": "barrier",
+    "barrier_rhs": "barrier",
+    "barrier_steps": "barrier",
     "BatchQP": "batch_qp",
     "KKT_TOLERANCE": "batch_qp",
     "BlockedCSR": "blocked_csr",

@@ -111,35 +111,34 @@ def _factorise_border(batch: LDLBatch, work: Any, places: Any, blocks: Any) -> N
             work[batch.entry_rows[p]] = batch.entries[p]
         added = broadcast(0.0)
         magnitude = broadcast(0.0)
-        for q in range(batch.row_starts[i], batch.row_starts[i + 1]):
-            j = batch.row_columns[q]
-            y_j = work[j]
-            if j < batch.pivots:
-                position = batch.row_positions[q]
-                for p in range(batch.column_starts[j], position):
-                    work[batch.factor_rows[p]] -= batch.factor[p] * y_j
-                l_ij = y_j * batch.inverse_pivot[j]
-                batch.factor[position] = l_ij
-                added += l_ij * y_j
-                magnitude += abs(l_ij * y_j)
-            else:
-                _write_entry(work, i, j, places, blocks)
-            work[j] = 0.0
+        q = batch.row_starts[i]
+        while q < batch.row_starts[i + 1] and batch.row_columns[q] < batch.pivots:
+            y_j, l_ij = ldl.eliminate_entry(batch, work, q)
+            added += l_ij * y_j
+            magnitude += abs(l_ij * y_j)
+            q += 1
         work[i] = batch.diagonal[i] - added - ldl.SETTINGS.dynamic_regularisation * magnitude
-        _write_entry(work, i, i, places, blocks)
-        work[i] = 0.0
+        _write_row(batch, work, i, q, places, blocks)
 
 
 @device_function
-def _write_entry(work: Any, i: int, j: int, places: Any, blocks: Any) -> None:
-    """Write -work[j] as entry (i, j) of S, for each agent that has both those indices."""
+def _write_row(batch: LDLBatch, work: Any, i: int, first: int, places: Any, blocks: Any) -> None:
+    """Move row `i` of -S out of `work`, for each agent that has it. Its columns are those of L's from `first` on."""
     values = as_scalars(work)
+    end = batch.row_starts[i + 1]
     for lane in range(LANES):
-        a = 2 * (i * LANES + lane)
-        b = 2 * (j * LANES + lane)
-        if places[a] >= 0 and places[b] >= 0:
-            position = places[a + 1] + places[b] if places[a] <= places[b] else places[b + 1] + places[a]
-            blocks[position] = -values[j * LANES + lane]
+        rank, row_start = places[2 * (i * LANES + lane)], places[2 * (i * LANES + lane) + 1]
+        if rank < 0:
+            continue
+        blocks[row_start + rank] = -values[i * LANES + lane]
+        for q in range(first, end):
+            slot = batch.row_columns[q] * LANES + lane
+            other = places[2 * slot]
+            if other >= 0:
+                blocks[row_start + other if rank < other else places[2 * slot + 1] + rank] = -values[slot]
+    for q in range(first, end):
+        work[batch.row_columns[q]] = 0.0
+    work[i] = 0.0
 
 
 @kernel

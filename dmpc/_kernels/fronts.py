@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmpc._arrays import Array, Indices, starts, triangle_size
-from dmpc._kernels.jit import device_function, device_reduction, kernel, without_dispatch
-from dmpc._kernels.simd import LANES, lanes_from, pointer_at
+from dmpc._kernels.jit import device_function, inlined_function, kernel, without_dispatch
+from dmpc._kernels.simd import LANES, broadcast, lane_sum, lanes_from, pointer_at, where
 
 ROUNDING = float(np.finfo(float).eps)
 BLOCK_ROWS = 4  # the rows whose sums `_update_rows` keeps in registers
+
+_LANE_NUMBERS = np.arange(float(LANES))
 
 # The columns of the tables of fronts and of elements. A last row closes the ranges that they start.
 _PIVOTS, _UPDATE, _FIRST_CHILD, _FACTOR_START, _FORWARD_START = range(5)
@@ -59,10 +61,11 @@ class Fronts:
         elements = np.column_stack([starts(tree.sizes), starts(triangle_size(tree.sizes))])
         self._tables = np.column_stack(fronts), elements, children, tree.places, _run_lengths(tree)
 
-        self.matrices = np.zeros(elements[-1, _ENTRY_START])
-        self.vectors = np.zeros(elements[-1, _ROW_START])
-        self._factor = np.zeros(fronts[_FACTOR_START][-1])  # [U11 U12] by rows, with the reciprocals on the diagonal
-        self._forward = np.zeros(tree.pivots.sum())  # U11^-T times the right-hand side
+        self.matrices = np.zeros(elements[-1, _ENTRY_START] + LANES)
+        self.vectors = np.zeros(elements[-1, _ROW_START] + LANES)
+        # [U11 U12] by rows, with the reciprocals on the diagonal
+        self._factor = np.zeros(fronts[_FACTOR_START][-1] + LANES)
+        self._forward = np.zeros(tree.pivots.sum() + LANES)  # U11^-T times the right-hand side
         padded_size = int((tree.pivots + passed_on).max(initial=0)) + LANES
         self._work = np.zeros((padded_size + 1) * padded_size)
 
@@ -95,24 +98,32 @@ def _run_lengths(tree: FrontTree) -> Indices:
     return last_rows[np.searchsorted(last_rows, rows)] - rows + 1
 
 
-@device_function
-def _add(target: Any, source: Any, factor: float, count: int) -> None:
-    for k in range(count):
-        target[k] += factor * source[k]
+@inlined_function
+def _add(target: Array, to: int, source: Array, start: int, factor: float, count: int) -> None:
+    """Add `factor` times a stretch of `source` to one of `target`. Both arrays end in `LANES` spare entries."""
+    lane_numbers = lanes_from(_LANE_NUMBERS, 0)[0]
+    for k in range(0, count, LANES):
+        added = where(lane_numbers < count - k, factor * lanes_from(source, start + k)[0], 0.0)
+        lanes_from(target, to + k)[0] += added
 
 
-@device_function
-def _copy(target: Any, source: Any, count: int) -> None:
-    for k in range(count):
-        target[k] = source[k]
+@inlined_function
+def _copy(target: Array, to: int, source: Array, start: int, count: int) -> None:
+    """Copy a stretch, and leave what follows it as it is."""
+    lane_numbers = lanes_from(_LANE_NUMBERS, 0)[0]
+    for k in range(0, count, LANES):
+        lanes = lanes_from(target, to + k)
+        lanes[0] = where(lane_numbers < count - k, lanes_from(source, start + k)[0], lanes[0])
 
 
-@device_reduction
-def _dot(first: Any, second: Any, count: int) -> float:
-    total = 0.0
-    for k in range(count):
-        total += first[k] * second[k]
-    return total
+@inlined_function
+def _dot(first: Array, first_start: int, second: Array, second_start: int, count: int) -> float:
+    lane_numbers = lanes_from(_LANE_NUMBERS, 0)[0]
+    total = broadcast(0.0)
+    for k in range(0, count, LANES):
+        products = lanes_from(first, first_start + k)[0] * lanes_from(second, second_start + k)[0]
+        total += where(lane_numbers < count - k, products, 0.0)
+    return lane_sum(total)
 
 
 @device_function
@@ -143,15 +154,15 @@ def _factorise(begin: int, end: int, tables: Any, factor: Array, matrices: Array
         for first in range(0, size, BLOCK_ROWS):
             _update_rows(F, width, size, first, min(first, pivots))
             for i in range(first, min(first + BLOCK_ROWS, pivots)):
-                _eliminate_row(F, width, size, i, first + BLOCK_ROWS, least_pivots[i])
+                _eliminate_row(F, width, size, i, first, least_pivots[i])
 
         entry = fronts[front, _FACTOR_START]
         for i in range(pivots):
-            _copy(pointer_at(factor, entry), pointer_at(F, i * width + i), size - i)
+            _copy(factor, entry, F, i * width + i, size - i)
             entry += size - i
         entry = elements[fronts[front, _UPDATE], _ENTRY_START]
         for i in range(pivots, size):
-            _copy(pointer_at(matrices, entry), pointer_at(F, i * width + i), size - i)
+            _copy(matrices, entry, F, i * width + i, size - i)
             entry += size - i
 
 
@@ -164,7 +175,7 @@ def _assemble(tables: Any, element: int, matrices: Array, F: Array, width: int) 
         b = a
         while b < end:
             count = run_lengths[b]
-            _add(pointer_at(F, places[a] * width + places[b]), pointer_at(matrices, entry), 1.0, count)
+            _add(F, places[a] * width + places[b], matrices, entry, 1.0, count)
             entry += count
             b += count
 
@@ -192,16 +203,17 @@ def _update_rows(F: Array, width: int, size: int, first: int, done: int) -> None
 
 
 @device_function
-def _eliminate_row(F: Array, width: int, size: int, i: int, block_end: int, least_pivot: float) -> None:
+def _eliminate_row(F: Array, width: int, size: int, i: int, first: int, least_pivot: float) -> None:
     """Turn row `i` into that of U, and subtract it from the rest of its block."""
-    row = pointer_at(F, i * width)
-    pivot = max(abs(row[i]), least_pivot)  # that of a dependent row is all rounding, and may have either sign
+    pivot = max(abs(F[i * width + i]), least_pivot)  # that of a dependent row is all rounding, and has either sign
     reciprocal = 1 / np.sqrt(pivot) if pivot > 0 else 0.0
-    row[i] = reciprocal
-    for j in range(i + 1, size):
-        row[j] *= reciprocal
-    for k in range(i + 1, min(block_end, size)):
-        _add(pointer_at(F, k * width + k), pointer_at(F, i * width + k), -row[k], size - k)
+    for j in range(first, size, LANES):
+        lanes_from(F, i * width + j)[0] *= reciprocal
+    for k in range(i + 1, first + BLOCK_ROWS):
+        u_ik = F[i * width + k]
+        for j in range(first, size, LANES):
+            lanes_from(F, k * width + j)[0] -= u_ik * lanes_from(F, i * width + j)[0]
+    F[i * width + i] = reciprocal
 
 
 @kernel
@@ -220,24 +232,26 @@ def _substitute_forward(
         entry = fronts[front, _FACTOR_START]
         for i in range(pivots):
             x[i] *= factor[entry]
-            _add(pointer_at(x, i + 1), pointer_at(factor, entry + 1), -x[i], size - i - 1)
+            _add(x, i + 1, factor, entry + 1, -x[i], size - i - 1)
             entry += size - i
-        _copy(pointer_at(forward, fronts[front, _FORWARD_START]), pointer_at(x, 0), pivots)
-        _copy(pointer_at(vectors, elements[fronts[front, _UPDATE], _ROW_START]), pointer_at(x, pivots), size - pivots)
+        _copy(forward, fronts[front, _FORWARD_START], x, 0, pivots)
+        _copy(vectors, elements[fronts[front, _UPDATE], _ROW_START], x, pivots, size - pivots)
 
 
 @kernel
-def _substitute_back(begin: int, end: int, tables: Any, factor: Array, vectors: Array, forward: Array, x: Array) -> None:
+def _substitute_back(
+    begin: int, end: int, tables: Any, factor: Array, vectors: Array, forward: Array, x: Array
+) -> None:
     fronts, elements, children, places, _ = tables
     for front in range(end - 1, begin - 1, -1):
         pivots, size = _front_size(tables, front)
-        _copy(pointer_at(x, 0), pointer_at(forward, fronts[front, _FORWARD_START]), pivots)
-        _copy(pointer_at(x, pivots), pointer_at(vectors, elements[fronts[front, _UPDATE], _ROW_START]), size - pivots)
+        _copy(x, 0, forward, fronts[front, _FORWARD_START], pivots)
+        _copy(x, pivots, vectors, elements[fronts[front, _UPDATE], _ROW_START], size - pivots)
 
         entry = fronts[front + 1, _FACTOR_START]
         for i in range(pivots - 1, -1, -1):
             entry -= size - i
-            x[i] = (x[i] - _dot(pointer_at(factor, entry + 1), pointer_at(x, i + 1), size - i - 1)) * factor[entry]
+            x[i] = (x[i] - _dot(factor, entry + 1, x, i + 1, size - i - 1)) * factor[entry]
         for child in children[fronts[front, _FIRST_CHILD] : fronts[front + 1, _FIRST_CHILD]]:
             for k in range(elements[child, _ROW_START], elements[child + 1, _ROW_START]):
                 vectors[k] = x[places[k]]

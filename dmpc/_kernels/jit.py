@@ -45,6 +45,11 @@ def device_function(function: Callable[..., Any]) -> Any:
     return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
+def inlined_function(function: Callable[..., Any]) -> Any:
+    """Compile a device function into each of its callers, where a call would cost as much as its work."""
+    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, inline="always", **_OPTIONS)
+
+
 def device_reduction(function: Callable[..., Any]) -> Any:
     """Compile a device function whose additions may be reordered, which lets a sum use SIMD."""
     return numba.njit(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **_OPTIONS)

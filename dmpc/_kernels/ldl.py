@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmpc._kernels.jit import device_function, kernel
+from dmpc._kernels.jit import device_function, inlined_function, kernel
 from dmpc._kernels.simd import LANES, any_lane, as_scalars, broadcast, lane_max, lanes_at, pointer_at, where
 
 
@@ -174,14 +174,7 @@ def factorise(batch: LDLBatch, work: Any, is_outdated: Any, from_scratch: bool, 
         pivot = batch.diagonal[i]
         subtracted = broadcast(0.0)
         for q in range(batch.row_starts[i], batch.row_starts[i + 1]):
-            j = batch.row_columns[q]
-            position = batch.row_positions[q]
-            y_j = work[j]
-            work[j] = 0.0
-            for p in range(batch.column_starts[j], position):
-                work[batch.factor_rows[p]] -= batch.factor[p] * y_j
-            l_ij = y_j * batch.inverse_pivot[j]
-            batch.factor[position] = l_ij
+            y_j, l_ij = eliminate_entry(batch, work, q)
             pivot -= l_ij * y_j
             subtracted += abs(l_ij * y_j)
 
@@ -190,6 +183,22 @@ def factorise(batch: LDLBatch, work: Any, is_outdated: Any, from_scratch: bool, 
             batch.inverse_pivot[i] = where(is_included, -1 / (lane_max(-pivot, 0.0) + delta), 0.0)
         else:
             batch.inverse_pivot[i] = where(is_included, 1 / (lane_max(pivot, 0.0) + delta), 0.0)
+
+
+@inlined_function
+def eliminate_entry(batch: LDLBatch, work: Any, q: int) -> tuple[Any, Any]:
+    """Turn the entry of `work` in column j = `row_columns[q]` into L_ij, and return y_j and L_ij."""
+    j = batch.row_columns[q]
+    position = batch.row_positions[q]
+    y_j = work[j]
+    work[j] = 0.0
+    p = batch.column_starts[j]
+    while p < position:
+        work[batch.factor_rows[p]] -= batch.factor[p] * y_j
+        p += 1
+    l_ij = y_j * batch.inverse_pivot[j]
+    batch.factor[position] = l_ij
+    return y_j, l_ij
 
 
 @device_function

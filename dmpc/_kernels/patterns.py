@@ -113,7 +113,9 @@ def _pattern(key: bytes) -> Pattern:
     description, entries = np.split(numbers[1:], 4 * numbers[:1])
     is_constraint, has_curvature, phase, stage = description.reshape(-1, 4).T
     rows, columns = entries.reshape(2, -1)
-    return Pattern(is_constraint > 0, phase, stage, curvature_levels(has_curvature > 0, phase, rows, columns), rows, columns)
+    return Pattern(
+        is_constraint > 0, phase, stage, curvature_levels(has_curvature > 0, phase, rows, columns), rows, columns
+    )
 
 
 @lru_cache(maxsize=MAX_CACHED_PATTERNS)
@@ -121,7 +123,10 @@ def _worthwhile_union(patterns: tuple[Pattern, ...]) -> tuple[SymbolicFactor, li
     """The union, with the places of each pattern's indices and entries in it; or None if it has too much fill."""
     labels, index = np.unique(np.vstack([_labels(pattern) for pattern in patterns]), axis=0, return_inverse=True)
     indices = np.split(index.ravel(), starts(np.array([len(pattern.phase) for pattern in patterns]))[1:-1])
-    ends = [np.sort([own[pattern.rows], own[pattern.columns]], axis=0) for pattern, own in zip(patterns, indices, strict=True)]
+    ends = [
+        np.sort([own[pattern.rows], own[pattern.columns]], axis=0)
+        for pattern, own in zip(patterns, indices, strict=True)
+    ]
     rows, columns = np.hstack(ends)
     keys, entry = numbered(rows * len(labels) + columns)
     entries = np.split(entry, starts(np.array([len(pattern.rows) for pattern in patterns]))[1:-1])

@@ -1,6 +1,7 @@
 """The primal-dual interior-point method, whose Newton systems are solved along a spanning tree."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,61 +78,64 @@ class _Iteration(Iteration[DistributedQP]):
     """`z`, `prices` and `multipliers` are those of the iterate with the least residual so far."""
 
     multipliers: Array  # of the local constraints
-    _bounds: Bounds
-    _start: Array
+    _attempts: Iterator[ActiveSetSteps | PredictorCorrector]  # those that are left for this solve
+    _attempt: ActiveSetSteps | PredictorCorrector | None
     _least_residual: float
 
     def __init__(self, group: DistributedQP) -> None:
         super().__init__(group)
         self._system = NewtonSystem(group, AssemblyTree(group))
-        self._steps: ActiveSetSteps | PredictorCorrector | None = None
-        self._side: Array | None = None  # the active set that the next solve tries first
+        self._y: Array | None = None  # of that iterate: the multipliers of the bounds and all the rows
 
     def refresh(self) -> None:
         self._system.refresh()
 
     def reset(self) -> None:
-        self._steps = self._side = None
+        self._y = None
 
     def shift(self, successors: Successors) -> None:
-        self._keep_active_set()
-        if self._side is not None:
+        if self._y is not None:
             coupling_rows = len(successors.kkt_indices) + successors.coupling_rows
-            self._side = self._side.take(np.append(successors.kkt_indices, coupling_rows))
+            self._y = self._y.take(np.append(successors.kkt_indices, coupling_rows))
 
     def start(self) -> None:
-        group = self.group
-        self._keep_active_set()
-        self._bounds = Bounds(group)
-        self._start = np.minimum(np.maximum(finite(self.z), group.lower), group.upper)
-        y = np.concatenate([np.zeros(group.size + len(group.local.rows)), finite(self.prices)])
-        self._steps = ActiveSetSteps(group, self._system, self._bounds, self._start, y, self._side)
+        self._attempts = self._attempts_from(self._clipped(finite(self.z)), self._y)
+        self._attempt = next(self._attempts)
         self._least_residual = math.inf
         self.is_exhausted = False
 
     def step(self) -> float:
         group = self.group
         group.last_solved = self
-        if self.is_exhausted:
+        attempt = self._attempt
+        if attempt is None:
             return self._least_residual
-        if self._steps is None or self._steps.is_exhausted:
-            self._steps = PredictorCorrector(group, self._system, self._bounds, self._start)
-        steps = self._steps
         with group.exchange.reliably():
-            residual = steps.step()
+            residual = attempt.step()
 
         if residual < self._least_residual or self._least_residual == math.inf:
             self._least_residual = residual
-            self.z = np.minimum(np.maximum(steps.z, group.lower), group.upper)
-            first_price = len(steps.y) - len(self.prices)
-            self.multipliers, self.prices = steps.y[group.size : first_price], steps.y[first_price:]
-        self.is_exhausted = residual == 0 or (steps.is_exhausted and isinstance(steps, PredictorCorrector))
+            self.z = self._clipped(attempt.z)
+            self._y = attempt.y
+            first_price = len(attempt.y) - len(self.prices)
+            self.multipliers, self.prices = attempt.y[group.size : first_price], attempt.y[first_price:]
+        if residual == 0 or attempt.is_exhausted:
+            self._attempt = next(self._attempts, None) if residual else None
+        self.is_exhausted = self._attempt is None
         return self._least_residual
 
-    def _keep_active_set(self) -> None:
-        if self._steps is not None:
-            self._side = self._steps.side
-            self._steps = None
+    def _attempts_from(self, z: Array, y: Array | None) -> Iterator[ActiveSetSteps | PredictorCorrector]:
+        """From the one that gains most from a good warm start to the one that needs none."""
+        group = self.group
+        problem = group, self._system, Bounds(group)
+        guess = np.append(np.zeros(group.size + len(group.local.rows)), self.prices) if y is None else y
+        yield ActiveSetSteps(*problem, z, finite(guess))
+        if y is not None:
+            yield PredictorCorrector(*problem, z, finite(y))
+        yield PredictorCorrector(*problem, z, None)
+
+    def _clipped(self, z: Array) -> Array:
+        return np.minimum(np.maximum(z, self.group.lower), self.group.upper)
 
 
 class _OnCopies(Iteration[DistributedQP]):

@@ -72,12 +72,13 @@ class NewtonSystem:
         self._systems.set_entries(np.concatenate([group.H.data[self._below_diagonal], group.C.data, group.G.data]))
         self.hessian_diagonal[self._with_diagonal] = group.H.data[self._on_diagonal]
 
-    def product(self, vector: Array) -> Array:
-        """Two rounds: from z, lambda and y to H z + C'lambda + G'y, C z and G z."""
+    def evaluate(self, w: Array) -> tuple[Array, Array]:
+        """Two rounds: from w = [z; lambda; y] to the gradient H z + linear + C'lambda + G'y, and to [z; C z; G z]."""
         size = self._group.size
-        product = self._by_row(self._systems.off_diagonal_product(self._by_term(vector, 1.0)), 1.0)
-        product[:size] += self.hessian_diagonal * vector[:size]
-        return product
+        v = self._product(w)
+        gradient = v[:size] + self._group.linear
+        v[:size] = w[:size]
+        return gradient, v
 
     def factorise(self, diagonal: Array, cost_weight: float) -> None:
         """`diagonal` holds W, D_C and D_G. The cost times `cost_weight` has multipliers as large as its variables."""
@@ -86,41 +87,61 @@ class NewtonSystem:
         self._diagonal = -diagonal
         self._diagonal[:size] = diagonal[:size]
         self._residual_weights = None
-        regularised = self._by_term(self._diagonal, self._term_fraction)
+        regularised = self._by_term(self._diagonal)
+        regularised[self._local_size :] *= self._term_fraction
         regularised[:size] += self.hessian_diagonal + SETTINGS.primal_regularisation / cost_weight
         self._systems.factorise(regularised, self._cholesky.blocks)
         self._cholesky.factorise()
 
     def solve_roughly(self, rhs: Array) -> Array:
         """With the regularised factor alone: two rounds, and a pass up and down the tree."""
-        terms = self._systems.eliminate(self._by_term(rhs, self._term_fraction))
-        solution = self._systems.substitute_back(self._cholesky.solve(-terms))
-        return self._by_row(solution, self._term_fraction)
+        terms = slice(self._local_size, None)
+        rhs = self._by_term(rhs)
+        rhs[terms] *= self._term_fraction
+        solution = self._systems.substitute_back(self._cholesky.solve(-self._systems.eliminate(rhs)))
+        solution[terms] *= self._term_fraction
+        return self._by_row(solution)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
-        """To this relative residual, by the generalised conjugate residual method (GCR) with the factor."""
+        """To this relative residual. Where the factor falls short, it preconditions the GCR method (Eisenstat, 1983)."""
         exchange = self._group.exchange
         weights = self._weights()
-        residual = weights * rhs
-        solution = np.zeros(len(rhs))
+        solution = self.solve_roughly(rhs)
+        weighted_rhs = weights * rhs
+        image = self._weighted_image(solution)
+        residual = weighted_rhs - image
+        error, size = exchange.sum(residual @ residual, weighted_rhs @ weighted_rhs)
+        if error <= tolerance**2 * size:
+            return solution
+
+        direction, solution, residual = solution, np.zeros(len(rhs)), weighted_rhs
         directions, images = np.empty((2, SETTINGS.max_refinements, len(rhs)))
-        first = exchange.sum(residual @ residual)[0]
         for k in range(SETTINGS.max_refinements):
-            direction = self.solve_roughly(residual / weights)
-            image = weights * (self.product(direction) + self._diagonal * direction)
             if k:
+                direction = self.solve_roughly(residual / weights)
+                image = self._weighted_image(direction)
                 overlaps = exchange.sum_each(images[:k] @ image)
-                direction = direction - overlaps @ directions[:k]
-                image = image - overlaps @ images[:k]
+                direction -= overlaps @ directions[:k]
+                image -= overlaps @ images[:k]
             squared_length, gain = exchange.sum(image @ image, image @ residual)
             if not 0 < squared_length < np.inf:
                 break
             solution += gain / squared_length * direction
             residual -= gain / squared_length * image
-            if exchange.sum(residual @ residual)[0] <= tolerance**2 * first:
+            if exchange.sum(residual @ residual)[0] <= tolerance**2 * size:
                 break
             directions[k], images[k] = direction / np.sqrt(squared_length), image / np.sqrt(squared_length)
         return solution
+
+    def _product(self, w: Array) -> Array:
+        """Two rounds: the matrix without W and D, times w."""
+        size = self._group.size
+        product = self._by_row(self._systems.off_diagonal_product(self._by_term(w)))
+        product[:size] += self.hessian_diagonal * w[:size]
+        return product
+
+    def _weighted_image(self, w: Array) -> Array:
+        return self._weights() * (self._product(w) + self._diagonal * w)
 
     def _weights(self) -> Array:
         """Of each row's residual. Without them, the rows of inactive bounds would be all that refinement saw."""
@@ -132,12 +153,12 @@ class NewtonSystem:
             self._residual_weights[:size] *= self._cost_weight
         return self._residual_weights
 
-    def _by_term(self, vector: Array, fraction: Array | float) -> Array:
-        """One round: a copy in which each coupling term has this fraction of its row's entry."""
+    def _by_term(self, vector: Array) -> Array:
+        """One round: a copy in which each coupling term has its row's entry."""
         split = self._local_size
-        return np.concatenate([vector[:split], fraction * self._group.spread(vector[split:])])
+        return np.concatenate([vector[:split], self._group.spread(vector[split:])])
 
-    def _by_row(self, vector: Array, fraction: Array | float) -> Array:
-        """One round: a copy in which each coupling row has the sum of this fraction of its terms' entries."""
+    def _by_row(self, vector: Array) -> Array:
+        """One round: a copy in which each coupling row has the sum of its terms' entries."""
         split = self._local_size
-        return np.concatenate([vector[:split], self._group.collect(fraction * vector[split:])])
+        return np.concatenate([vector[:split], self._group.collect(vector[split:])])
