@@ -75,6 +75,7 @@ class Dynamics:
     def __init__(self, model: Model, priors: Priors, *, real_time: bool) -> None:
         self._real_time = real_time
         self._unknown_rows = np.eye(len(priors.columns))[model.states.size :]  # an unknown parameter stays as it is
+        self._noise_sizes = np.linalg.norm(priors.noise_root[: model.states.size], axis=1)[None]
         linear = linear_dynamics(model, whole=True)
         self.is_linear = linear is not None
         if linear is None:
@@ -94,8 +95,9 @@ class Dynamics:
         return np.hstack([x_next, states[:, x_next.shape[1] :]]), np.concatenate([A, unknown_rows], axis=1)
 
     def calibrate(self, states: Array, known: Array) -> None:
-        """Refine the integration if it is not accurate at these rows."""
-        self._states.function.calibrate(self._states.points(states, known), real_time=self._real_time)
+        """Let the integration scheme follow these rows. An error far below the process noise does not matter."""
+        points = self._states.points(states, known)
+        self._states.function.calibrate(points, self._noise_sizes, real_time=self._real_time)
 
     def reset(self) -> None:
         self._states.function.reset()

@@ -132,9 +132,9 @@ class Route:
         self._counter.record(self._backward_id, values)
         return values
 
-    def count_backward(self, times: int) -> None:
-        """Count calls of `backward`, with one value in each slot, that shared memory made unnecessary."""
-        self._counter.record(self._backward_id, self.senders, times)
+    def count_backward(self, times: int, width: int) -> None:
+        """Count calls of `backward`, with `width` values in each slot, that shared memory made unnecessary."""
+        self._counter.record(self._backward_id, np.empty((0, width)), times)
 
     def send_setup(self, labels: NDArray[Any]) -> NDArray[Any]:
         """As `forward`, for setting up. It carries numbers of any type, loses nothing, and is not counted."""

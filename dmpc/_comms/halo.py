@@ -57,10 +57,10 @@ class Halo:
     def update(self, values: Array) -> None:
         """Bring the ghost entries of this array up to date in place, in one round. Call it in `exchange.reliably()`."""
         if self.exchange.is_shared_memory:
-            self.count_updates(1)
+            self.count_updates(1, values.size // max(len(values), 1))
         else:
             values[self._ids] = self.scatter(values)
 
-    def count_updates(self, times: int) -> None:
-        """Count the messages of updates that shared memory made unnecessary."""
-        self.route.count_backward(times)
+    def count_updates(self, times: int, width: int = 1) -> None:
+        """Count the messages of updates, with `width` values in each entry, that shared memory made unnecessary."""
+        self.route.count_backward(times, width)

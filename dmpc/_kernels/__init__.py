@@ -18,7 +18,6 @@ if TYPE_CHECKING:
         barrier_steps,
     )
     from dmpc._kernels.batch_qp import KKT_TOLERANCE, BatchQP
-    from dmpc._kernels.blocked_csr import BlockedCSR
     from dmpc._kernels.bordered import BorderedSystems
     from dmpc._kernels.casadi_vm import CasadiVM
     from dmpc._kernels.coo import COOMatrix
@@ -31,8 +30,9 @@ if TYPE_CHECKING:
     from dmpc._kernels.kkt import KKTSystems
     from dmpc._kernels.layout import KKTIndices
     from dmpc._kernels.lbfgs import LBFGS
-    from dmpc._kernels.norms import load_norms, max_distance, max_norms, max_violation
+    from dmpc._kernels.norms import load_norms, max_distance, max_norms, max_relative_error, max_violation
     from dmpc._kernels.projection import project_onto_polyhedron
+    from dmpc._kernels.rollout import InputLaw, StageMap, StageTerm
     from dmpc._kernels.saturation import saturate
     from dmpc._kernels.threads import serial_blas
 
@@ -40,7 +40,6 @@ __all__ = [
     "KKT_TOLERANCE",
     "LBFGS",
     "BatchQP",
-    "BlockedCSR",
     "BorderedSystems",
     "COOMatrix",
     "CasadiVM",
@@ -48,8 +47,11 @@ __all__ = [
     "FrontTree",
     "Fronts",
     "Inequalities",
+    "InputLaw",
     "KKTIndices",
     "KKTSystems",
+    "StageMap",
+    "StageTerm",
     "active_set_point",
     "active_set_system",
     "barrier_diagonal",
@@ -65,6 +67,7 @@ __all__ = [
     "load_norms",
     "max_distance",
     "max_norms",
+    "max_relative_error",
     "max_violation",
     "next_active_set",
     "project_dense",
@@ -86,7 +89,6 @@ _MODULES = {
     "barrier_steps": "barrier",
     "BatchQP": "batch_qp",
     "KKT_TOLERANCE": "batch_qp",
-    "BlockedCSR": "blocked_csr",
     "BorderedSystems": "bordered",
     "CasadiVM": "casadi_vm",
     "COOMatrix": "coo",
@@ -107,7 +109,11 @@ _MODULES = {
     "max_distance": "norms",
     "max_norms": "norms",
     "max_violation": "norms",
+    "max_relative_error": "norms",
     "project_onto_polyhedron": "projection",
+    "InputLaw": "rollout",
+    "StageMap": "rollout",
+    "StageTerm": "rollout",
     "saturate": "saturation",
     "serial_blas": "threads",
 }

@@ -48,6 +48,22 @@ def max_distance(first: Array, second: Array, positions: Indices, units: Array) 
     return distance
 
 
+@kernel
+def max_relative_error(result: Array, reference: Array, columns: Indices, sizes: Array) -> float:
+    """Return the largest error in these columns, each relative to the larger of the reference and its size.
+
+    The rows of `sizes` repeat until there are enough. NaN counts as infinity.
+    """
+    worst = 0.0
+    for row in range(len(result)):
+        for k, column in enumerate(columns):
+            error = abs(result[row, column] - reference[row, column])
+            if error:
+                error /= max(abs(reference[row, column]), sizes[row % len(sizes), k])
+                worst = max(worst, error if error == error else np.inf)
+    return worst
+
+
 def load_norms() -> None:
     """Compile these kernels, or read them from the cache, now rather than in the first sample."""
     empty = np.zeros(0)

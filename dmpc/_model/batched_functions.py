@@ -8,9 +8,11 @@ import numpy as np
 
 from dmpc._arrays import Array, Indices, Mask
 from dmpc._model.domain import Domain
-from dmpc._model.evaluator import Evaluator
+from dmpc._model.error_control import ErrorControl, MaxReduction, local_max
+from dmpc._model.evaluator import Evaluator, Program
 from dmpc._model.expression_templates import Template
-from dmpc._model.integrators import Integrator, MaxReduction, local_max
+from dmpc._model.integrators import Integrator, Scheme
+from dmpc._model.sensitivities import DerivativePattern, StepDerivatives, chain_rule
 from dmpc._model.singularities import with_finite_slopes
 
 
@@ -18,12 +20,15 @@ from dmpc._model.singularities import with_finite_slopes
 class DerivativeSettings:
     """Which derivatives are worth building."""
 
-    # A function with more instructions gets a zero Hessian, as in the Gauss-Newton method. With a larger limit the
-    # Hessian costs more to build than it saves in iterations; with a smaller one, more problems converge only linearly.
+    # An expression, or one step of its integration, with more instructions gets a zero Hessian, as in the Gauss-Newton
+    # method. With a larger limit the Hessian costs more to build than it saves in iterations; with a smaller one, more
+    # problems converge only linearly.
     max_hessian_instructions: int = 20_000
 
 
 SETTINGS = DerivativeSettings()
+
+NO_STEPS = Scheme("", 1)  # of an expression that is not integrated
 
 
 class BatchedFunction:
@@ -36,20 +41,11 @@ class BatchedFunction:
 
     Attributes
     ----------
-    value_function : casadi.Function
-        The value at one point. Each change of the integration scheme makes a new one.
     jacobian_pattern : (ndarray, ndarray)
         For each structural nonzero of the Jacobian, the entry of the value and the argument.
     nonlinear_args : ndarray
         The arguments that the rows and columns of the Hessian stand for.
     """
-
-    # `_build` sets these five.
-    value_function: ca.Function
-    jacobian_pattern: tuple[Indices, Indices]
-    nonlinear_args: Indices
-    _evaluate_value: Evaluator
-    _evaluate_derivatives: Evaluator
 
     def __init__(
         self,
@@ -62,78 +58,109 @@ class BatchedFunction:
         finite_slopes: bool = True,
     ) -> None:
         self.size = size
-        self.integrator = integrator
-        self._initial_scheme = None if integrator is None else integrator.scheme
+        self._integrator = integrator
+        self._control = None if integrator is None else ErrorControl(integrator, size)
+        self._initial_scheme = self.scheme
         self._point = ca.vertcat(template.arguments, template.constant_symbols)
         self._as_written = template.expression
         self._expression = with_finite_slopes(self._as_written, self._point) if finite_slopes else self._as_written
         self._varying = np.flatnonzero(varying)
         self._wants_hessian = hessian
-        self._build()
+        self._value_functions: dict[Scheme, ca.Function] = {}
+
+        first_step = self._differentiate(self.scheme.method)
+        repeated = np.zeros(0, dtype=np.int64)
+        if integrator is not None and (integrator.is_adaptive or self.scheme.steps > 1):
+            repeated = integrator.continuous
+        self._pattern = pattern = DerivativePattern.of(first_step, self._varying, repeated)
+        self._derivatives = {self.scheme.method: first_step.evaluator(pattern)}  # by method
+        self._kept = slice(np.searchsorted(pattern.rows, size))
+        self.jacobian_pattern = pattern.rows[self._kept], self._varying[pattern.columns[self._kept]]
+        self.nonlinear_args: Indices = self._varying[pattern.nonlinear]
+        self._prepare()
+
+    @property
+    def scheme(self) -> Scheme:
+        return NO_STEPS if self._control is None else self._control.scheme
 
     @cached_property
     def domain(self) -> Domain:
         """It is built on first use, since most solves never leave it."""
-        return Domain(self._as_written, self._point, is_integrated=self.integrator is not None)
+        return Domain(self._as_written, self._point, is_integrated=self._integrator is not None)
+
+    @property
+    def value_function(self) -> ca.Function:
+        """The value at one point. Each integration scheme has its own."""
+        scheme = self.scheme
+        if scheme not in self._value_functions:
+            value = self._expression
+            if self._integrator is not None:
+                value = self._with_integrated(self._integrator.expression(scheme))
+            self._value_functions[scheme] = ca.Function("value", [self._point], [ca.densify(value[: self.size, :])])
+        return self._value_functions[scheme]
+
+    @property
+    def program(self) -> Program | None:
+        """The value as compiled code can compute it, unless that is left to CasADi."""
+        if self._integrator is None:
+            return self._plain_value.program(np.zeros(1), np.zeros(0, dtype=np.int64))
+        return self._integrator.program(self.scheme)
 
     def values(self, points: Array) -> Array:
         """The value, with a row for each point."""
-        return self._evaluate_value(points)[0]
+        if self._integrator is None:
+            return self._plain_value(points)[0]
+        return self._integrator(self.scheme, points)[:, : self.size]
 
     def derivatives(self, points: Array, multipliers: Array) -> list[Array]:
         """For each point: the value, the Jacobian's nonzeros, and the Hessian of `multipliers @ value`."""
-        values, jacobian, hessian = self._evaluate_derivatives(points, multipliers)
-        order = len(self.nonlinear_args)
-        return [values, jacobian, hessian.reshape(len(points), order, order)]
+        scheme = self.scheme
+        path = points[None] if self._integrator is None else self._integrator.path(scheme, points)
+        values, jacobian, hessian = chain_rule(self._derivatives[scheme.method], self._pattern, path, multipliers)
+        return [values[:, : self.size], jacobian[:, self._kept], hessian]
 
-    def calibrate(self, points: Array, largest: MaxReduction = local_max, *, real_time: bool = False) -> bool:
-        """Refine the integration scheme as `Integrator.calibrate` does. Returns whether the function changed."""
-        changed = self.integrator is not None and self.integrator.calibrate(points, largest, real_time=real_time)
-        if changed:
-            self._build()
-        return changed
+    def calibrate(
+        self, points: Array, scale: Array | None = None, largest: MaxReduction = local_max, *, real_time: bool = False
+    ) -> None:
+        """Let the integration scheme follow these points, as `ErrorControl.calibrate` says."""
+        if self._control is not None:
+            self._control.calibrate(points, scale, largest, self._derivatives if real_time else None)
+            if self.scheme.method not in self._derivatives:
+                self._prepare()
 
     def keep_scheme(self) -> None:
         """Make the present integration scheme the one that `reset` returns to."""
-        if self.integrator is not None:
-            self._initial_scheme = self.integrator.scheme
+        self._initial_scheme = self.scheme
         self.reset()
 
     def reset(self) -> None:
         """Undo the effects of `calibrate` since `keep_scheme`, or since construction."""
-        if self.integrator is None or self._initial_scheme is None:
-            return
-        self.integrator.reset_scale()
-        if self.integrator.scheme != self._initial_scheme:
-            self.integrator.set_scheme(self._initial_scheme)
-            self._build()
+        if self._control is not None:
+            self._control.restart(self._initial_scheme)
 
-    def _build(self) -> None:
-        """Differentiate the value under the present scheme, and prepare its evaluation."""
-        expression = ca.SX(self._expression)
-        if self.integrator is not None:
-            integrated = self.integrator.continuous
-            expression[integrated, :] = self.integrator.expression[integrated, :]
-        value = ca.densify(expression[: self.size])
-        variables = self._point[self._varying.tolist(), :]
-        multipliers = ca.SX.sym("y", self.size)
-        self.value_function = ca.Function("value", [self._point], [value])
+    @cached_property
+    def _plain_value(self) -> Evaluator:
+        return Evaluator(self.value_function)
 
-        jacobian = ca.jacobian(value, variables)
-        hessian = ca.SX(len(self._varying), len(self._varying))
-        if self._wants_hessian and self.value_function.n_instructions() <= SETTINGS.max_hessian_instructions:
-            hessian, _ = ca.hessian(ca.dot(multipliers, value), variables)
-        nonlinear = np.unique(hessian.sparsity().row()).astype(np.int64)
-        if self.integrator is not None and self.integrator.is_adaptive:
-            # Only dense patterns are sure to stay the same when the scheme changes.
-            jacobian = ca.densify(jacobian)
-            nonlinear = np.arange(len(self._varying) if self._wants_hessian else 0)
+    def _prepare(self) -> None:
+        """Build whatever the present scheme's method lacks."""
+        method = self.scheme.method
+        if method not in self._derivatives:
+            self._derivatives[method] = self._differentiate(method).evaluator(self._pattern)
+        self.values(np.zeros((0, self._point.numel())))
 
-        rows, columns = (np.array(indices, dtype=np.int64) for indices in jacobian.sparsity().get_triplet())
-        self.jacobian_pattern = rows, self._varying[columns]
-        self.nonlinear_args = self._varying[nonlinear]
+    def _differentiate(self, method: str) -> StepDerivatives:
+        value, arguments = self._expression, self._point
+        if self._integrator is not None:
+            value = self._with_integrated(self._integrator.step(method))
+            arguments = ca.vertcat(arguments, self._integrator.step_length)
+        instructions = ca.Function("value", [arguments], [value]).n_instructions()
+        has_hessian = self._wants_hessian and instructions <= SETTINGS.max_hessian_instructions
+        return StepDerivatives(ca.densify(value), arguments, self._varying, with_hessian=has_hessian)
 
-        hessian_block = ca.densify(hessian[nonlinear.tolist(), nonlinear.tolist()])
-        outputs = [ca.densify(ca.vec(output)) for output in (value, jacobian.nz[:], hessian_block)]
-        self._evaluate_value = Evaluator(self.value_function)
-        self._evaluate_derivatives = Evaluator(ca.Function("derivatives", [self._point, multipliers], outputs))
+    def _with_integrated(self, states: ca.SX) -> ca.SX:
+        """The expression, with these values of the continuous states."""
+        value = ca.densify(ca.SX(self._expression))
+        rows = [] if self._integrator is None else self._integrator.continuous.tolist()
+        value[rows, :] = states[rows, :]
+        return value

@@ -86,13 +86,13 @@ class DrainingRoots:
 
         return self._with_roots(continued)
 
-    def is_near_zero(self, step: float) -> ca.SX:
+    def is_near_zero(self, step: ca.SX) -> ca.SX:
         """Whether any such root is where an explicit step of this length rounds it, or at zero."""
         conditions = [ca.SX(0)]
 
         def note(index: int, a: ca.SX, p: float) -> ca.SX:
             if index in self._rates:
-                conditions.append(a <= self._run(index, p, ca.SX(step)) ** (1 / (1 - p)))
+                conditions.append(a <= self._run(index, p, step) ** (1 / (1 - p)))
             return power(a, ca.SX(p))
 
         if self.exist:

@@ -1,13 +1,23 @@
 """One CasADi function, evaluated at many points in a call."""
 
+from __future__ import annotations
+
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from dmpc import _kernels
-from dmpc._arrays import Array, starts
+from dmpc._arrays import Array, Indices, starts
+
+
+class Program(NamedTuple):
+    """A compiled function, and how `Evaluator.iterate` applies it. It need not read the length of a step."""
+
+    vm: _kernels.CasadiVM
+    mesh: Array
+    carried: Indices
 
 
 class Evaluator:
@@ -28,6 +38,29 @@ class Evaluator:
             return self._evaluate_in_casadi(arguments)
         results = self._vm(arguments[0] if len(arguments) == 1 else np.concatenate(arguments, axis=1))
         return [np.ascontiguousarray(results[:, columns]) for columns in self._output_columns]
+
+    def iterate(self, points: Array, mesh: Array, carried: Indices, *, with_path: bool = False) -> tuple[Array, Array]:
+        """For a function of the points and a step's length: take each step, and return the result and the path.
+
+        The `carried` entries of each step's result replace those of the points. The other entries of the result are
+        the first step's. The path has each step's points and length. If it is wanted, the last step is not taken.
+        """
+        path = np.empty((len(mesh), len(points), points.shape[1] + 1))
+        path[:, :, :-1] = points
+        path[:, :, -1] = mesh[:, None]
+        steps = len(mesh) - with_path
+        if self._vm is not None:
+            return self._vm.iterate(path, steps, carried), path
+        result = np.zeros(0)
+        for k in range(steps):
+            (values,) = self._evaluate_in_casadi((path[k, :, :-1], path[k, :, -1:]))
+            result = result if k else values
+            result[:, carried] = values[:, carried]
+            path[k + 1 : k + 2, :, carried] = result[:, carried]
+        return result, path
+
+    def program(self, mesh: Array, carried: Indices) -> Program | None:
+        return None if self._vm is None else Program(self._vm, mesh, carried)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_buffers": {}}  # buffers cannot be pickled, and are made again on demand

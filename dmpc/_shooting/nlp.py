@@ -58,7 +58,7 @@ class ShootingQP:
         """The QP that agrees with the problem, and with its slopes, at this iterate."""
         return self.matrices(), self.vectors
 
-    def calibrate(self, variables: Array, *, real_time: bool) -> None:
+    def calibrate(self, variables: Array, scales: Scales, *, real_time: bool) -> None:
         """Linear dynamics are sampled exactly, so there is no integration scheme to check."""
 
     def mean_dynamics(self) -> sp.csr_array | None:
@@ -127,13 +127,14 @@ class ShootingNLP(ShootingQP):
         approximation = self.approximate_qp(iterate, 0.0)
         return approximation.matrices, approximation.vectors
 
-    def calibrate(self, variables: Array, *, real_time: bool) -> None:
+    def calibrate(self, variables: Array, scales: Scales, *, real_time: bool) -> None:
         """Check each integration scheme at stage 0."""
         trajectory = self._at(variables)
         for term in self.shooting.terms:
             if term.is_dynamics:
-                points = term.points(trajectory)[term.stage == 0]
-                term.function.calibrate(points, self.exchange.max, real_time=real_time)
+                first = slice(None, None, self.shooting.ocp.horizon)  # each member's line for stage 0
+                scale = scales.variables[self.shooting.constraint[term.rows[first]]]
+                term.function.calibrate(term.points(trajectory)[first], scale, self.exchange.max, real_time=real_time)
 
     def mean_dynamics(self) -> sp.csr_array | None:
         return None if self._linearisation is None else self._linearisation.mean_dynamics()

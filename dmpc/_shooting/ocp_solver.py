@@ -97,7 +97,6 @@ class OCPSolver:
         self._nlp_solver = setup.nlp_solver
         self._nominal = self._first_nominal = setup.nominal.parameters
         self._nlp = setup.nominal
-        self._is_calibrated = True
         self._fixed_scales: Scales | None = None
         solved = setup.form.shooting
         self._successors = Successors.of(solved.structure if setup.qp is None else setup.qp.structure, solved.ocp.width)
@@ -125,6 +124,11 @@ class OCPSolver:
             self._rescale()
         self._start_instance(parameters, None)
 
+    def calibrate(self, *, real_time: bool) -> None:
+        """After `start`: let the integration schemes follow the plant's state, and the input that is planned there."""
+        if not self.ocp.is_linear:
+            self._nlp.calibrate(self._nlp_solver.iterate.variables, self.scales, real_time=real_time)
+
     def restart(self, bounds: Bounds | None = None) -> None:
         """Begin again from the present iterate, with the same parameters; and with other `bounds`, if they are given.
 
@@ -151,9 +155,6 @@ class OCPSolver:
 
     def solve(self, budget: Budget, options: SolveOptions) -> OCPResult:
         """Solve, or go on solving, the problem of the last `start`. The callback is given an `OCPResult`."""
-        if not self._is_calibrated:
-            self._nlp.calibrate(self._nlp_solver.iterate.variables, real_time=budget.deadline < math.inf)
-            self._is_calibrated = True
         if (callback := options.callback) is not None:
             options = options._replace(callback=lambda result: callback(self._as_result(result)))
         return self._as_result(self._nlp_solver.solve(budget, options))
@@ -295,7 +296,6 @@ class OCPSolver:
     def _start_instance(self, parameters: Trajectory, bounds: Bounds | None) -> None:
         self._nlp = self._form.instance(parameters, bounds, self._fixed_scales)
         self._nlp_solver.start(self._nlp)
-        self._is_calibrated = self.ocp.is_linear
 
     def _as_result(self, result: NLPResult) -> OCPResult:
         self.scales = self._nlp.scales or self.scales

@@ -74,8 +74,12 @@ class PlanEvaluator:
 
     def roll_out(self, target: Trajectory) -> EvaluatedPlan:
         """The plan that the target's inputs make."""
+        return self.roll_out_together(target)[0]
+
+    def roll_out_together(self, *targets: Trajectory) -> list[EvaluatedPlan]:
+        """In the rounds that one would take."""
         with self.shooting.exchange.reliably():
-            return self._evaluate(self._rollout(target))
+            return [self._evaluate(trajectory) for trajectory in self._rollout(*targets)]
 
     def evaluate(self, trajectory: Trajectory) -> EvaluatedPlan:
         """For a trajectory that obeys the dynamics already. Its outputs and slacks are filled in."""

@@ -231,6 +231,7 @@ class Policy(ABC):
         solver = self._solver
         solved = self._solver_parameters(parameters)
         solver.start(solved)
+        solver.calibrate(real_time=budget.deadline < math.inf)
         if self.ocp.is_linear and solver.scales is not self._linear_scales:
             self._linear_scales = solver.scales
             self._follow_scales()

@@ -56,12 +56,20 @@ class PrestabilisingFeedback:
         self._gain: _Gain | None = None
 
     @property
-    def is_active(self) -> bool:
-        return self._gain is not None
+    def gain(self) -> sp.csr_array:
+        """K, from errors in the states to changes of this group's inputs. It is zero where no feedback is needed."""
+        x, u = self._slices.x, self._slices.u
+        return sp.csr_array((u.stop - u.start, x.stop)) if self._gain is None else self._gain.matrix
 
-    def correction(self, error: Array) -> Array | float:
-        """The change of this group's inputs for an error in its states."""
-        return self._correction(self._gain, error)
+    def share_errors(self, errors: Array) -> None:
+        """Bring the other agents' errors that the gain reads up to date. It takes a round, if it reads any."""
+        if self._gain is not None and self._gain.reads_neighbours:
+            self._errors.update(errors)
+
+    def count_messages(self, times: int, plans: int) -> None:
+        """Count calls of `share_errors` that shared memory made unnecessary."""
+        if self._gain is not None and self._gain.reads_neighbours:
+            self._errors.count_updates(times, plans)
 
     def design(self, dynamics: sp.csr_array, scale: Array) -> None:
         """`dynamics` is [A B], and `scale` has the scale of each stage variable."""
@@ -75,13 +83,6 @@ class PrestabilisingFeedback:
             if growth <= SETTINGS.harmless_growth:
                 break
 
-    def _correction(self, gain: _Gain | None, error: Array) -> Array | float:
-        if gain is None:
-            return 0.0
-        if gain.reads_neighbours:
-            self._errors.update(error)
-        return gain.matrix @ error
-
     def _growth(self, gain: _Gain | None, dynamics: sp.csr_array, scale: Array) -> float:
         """The most that a trial error of scaled size one grows to over the horizon."""
         x, u = self._slices.x, self._slices.u
@@ -91,7 +92,9 @@ class PrestabilisingFeedback:
         growth = 0.0
         for _ in range(self._horizon):
             if gain is not None:
-                signals[u] = self._correction(gain, signals[x])
+                if gain.reads_neighbours:
+                    self._errors.update(signals[x])
+                signals[u] = gain.matrix @ signals[x]
             self._signals.update(signals)
             signals[x] = dynamics @ signals
             growth = max(or_infinite(largest((signals[x] / scale)[is_own])), growth)
