@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from dmpc._kernels.projection import project_onto_polyhedron
     from dmpc._kernels.rollout import InputLaw, StageMap, StageTerm
     from dmpc._kernels.saturation import saturate
+    from dmpc._kernels.subspaces import negative_curvatures, still_directions
     from dmpc._kernels.threads import serial_blas
 
 __all__ = [
@@ -69,11 +70,13 @@ __all__ = [
     "max_norms",
     "max_relative_error",
     "max_violation",
+    "negative_curvatures",
     "next_active_set",
     "project_dense",
     "project_onto_polyhedron",
     "saturate",
     "serial_blas",
+    "still_directions",
     "whitening",
 ]
 
@@ -115,6 +118,8 @@ _MODULES = {
     "StageMap": "rollout",
     "StageTerm": "rollout",
     "saturate": "saturation",
+    "negative_curvatures": "subspaces",
+    "still_directions": "subspaces",
     "serial_blas": "threads",
 }
 

@@ -21,7 +21,7 @@ class QPMatrices(NamedTuple):
 
     hessian: Array  # at the entries of `QPStructure.hessian`
     jacobian: Array  # at the entries of `QPStructure.jacobian`
-    scale: Array | None  # for each variable, a change that costs about one; None keeps the last scaling
+    scale: Array  # for each variable, a change that costs about one; the same array again keeps the scaling
 
 
 class QPVectors(NamedTuple):

@@ -106,7 +106,8 @@ class DistributedQP(ScaledQP):
             local.prepare()
 
     def reset(self) -> None:
-        """Forget the active sets of earlier solves."""
+        """Forget the active sets of earlier solves. The next matrices count as newly scaled, as the first did."""
+        self._given_scale = None
         for local in self._local_qps:
             local.batch.reset()
 

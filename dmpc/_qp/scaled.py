@@ -45,7 +45,7 @@ class ScaledQP:
     ghosts : Halo
         It links the ghost columns of the original structure to their variables.
     is_rescaled : bool
-        Whether the last `set_matrices` changed the scaling, as the first linearisation of a sample does.
+        Whether the last `set_matrices` changed the scaling.
     local_failure : str or None
         Set, in place of raising, when an agent's own QP has no answer: the other groups must hear of it.
     local_tolerance_factor : float
@@ -81,6 +81,7 @@ class ScaledQP:
         self.hessian = HessianBlocks(structure, own_ids, exchange)
         self.scaling = Scaling(structure, self.coupling.rows)
         self.is_rescaled = True
+        self._given_scale: Array | None = None
 
         self.H: sp.csr_array = self.hessian.pattern.matrix
         self.H_neighbours: sp.csr_array = self.hessian.neighbour_pattern.matrix
@@ -121,9 +122,10 @@ class ScaledQP:
     def set_matrices(self, matrices: QPMatrices) -> None:
         """Scale and distribute new matrices. `set_vectors` must follow before a solve."""
         self.given_matrices = matrices
-        self.is_rescaled = matrices.scale is not None
+        self.is_rescaled = matrices.scale is not self._given_scale  # unlike equality, the same in every group
         with self.exchange.reliably():
-            if matrices.scale is not None:
+            if self.is_rescaled:
+                self._given_scale = matrices.scale
                 self.scaling.set_columns(self._with_ghosts(matrices.scale))
                 self._unscaled_bounds = None
             jacobian = self.scaling.normalise_rows(self._copies.jacobian(matrices.jacobian))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._arrays import Array, Indices, find
+from dmpc._arrays import Array, Indices, Mask, find
 from dmpc._comms import Exchange
 from dmpc._ocp import OCP, Role, Trajectory
 from dmpc._qp import Entries, QPStructure, QPVectors
@@ -130,6 +130,14 @@ class MultipleShooting:
     def variables(self, trajectory: Trajectory) -> Array:
         """The values of the group's variables."""
         return trajectory.values.take(self.ids)
+
+    def by_column(self, own: Array | Mask) -> Array:
+        """One round: from a value for each of the group's variables to one for each column, ghosts included."""
+        by_entry = np.zeros(len(Trajectory.all_stages(self.ocp)) * self.ocp.width)
+        by_entry[self.ids] = own
+        with self.exchange.reliably():
+            self.columns.ghosts.update(by_entry)
+        return by_entry[self.columns.ids]
 
     def assembled(self, trajectory: Trajectory) -> Trajectory:
         """With every group's stage variables, for the user. The messages are not counted."""

@@ -13,13 +13,13 @@ from dmpc._arrays import Array, largest, or_infinite, scattered
 from dmpc._comms import Exchange
 from dmpc._nlp import IpoptData, Iterate, Merit, NLPResult, NotFinite, Step, moved_inward
 from dmpc._ocp import Trajectory
-from dmpc._qp import QPMatrices, QPResult, QPVectors, gather_reports
+from dmpc._qp import QPMatrices, QPResult, QPVectors, Termination, gather_reports
 from dmpc._shooting.domain_repair import DomainRepair
-from dmpc._shooting.linearisation import Linearisation, QPBuilder
+from dmpc._shooting.linearisation import Linearisation
+from dmpc._shooting.local_scaling import LocalScaling
 from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
 from dmpc._shooting.scaling import Scaler, Scales
 from dmpc._shooting.symbolic import symbolic_nlp
-from dmpc._shooting.symmetry import HiddenDescent
 
 
 class ShootingQP:
@@ -43,6 +43,15 @@ class ShootingQP:
         self.scales = scales
         self._scaler = scaler
         self._linearisation: Linearisation | None = None  # the latest
+
+    @property
+    def scaling(self) -> LocalScaling | None:
+        """What the next instance may keep, if the problem is nonlinear."""
+        return None
+
+    def has_drifted(self) -> bool:
+        """Whether the latest linearisation is far from the one that the scales came from."""
+        return False
 
     def nominal_scales(self) -> Scales:
         """The scales, found if need be at the trajectory of the parameters itself."""
@@ -104,24 +113,40 @@ class ShootingApproximation(NamedTuple):
 
 
 class ShootingNLP(ShootingQP):
-    """An instance of a nonlinear problem, for SQP or IPOPT. All its QPs have the scaling of the first."""
+    """An instance of a nonlinear problem, for SQP or IPOPT. All its QPs have one scaling.
+
+    That is the `earlier` one, if it still suits the first linearisation.
+    """
 
     def __init__(
-        self, shooting: MultipleShooting, parameters: Trajectory, bounds: Bounds, scaler: Scaler, scales: Scales | None
+        self,
+        shooting: MultipleShooting,
+        parameters: Trajectory,
+        bounds: Bounds,
+        scaler: Scaler,
+        scales: Scales | None,
+        earlier: LocalScaling | None = None,
     ) -> None:
         super().__init__(shooting, parameters, bounds, scaler, scales)
         self.exchange = shooting.exchange
         self._trajectory = parameters.copy()
         self._variables: Array | None = None  # those that are in `_trajectory`
-        self._builder: QPBuilder | None = None
-        self._column_scale: Array | None = None
+        self._earlier = earlier
+        self._scaling: LocalScaling | None = None  # until the first linearisation
+
+    @property
+    def scaling(self) -> LocalScaling | None:
+        return self._scaling or self._earlier
+
+    def has_drifted(self) -> bool:
+        if self._scaling is None or self._linearisation is None:
+            return False
+        return bool(self.exchange.max(self._scaling.has_drifted(self._linearisation))[0])
 
     def matrices(self, damping: float = 0.0) -> QPMatrices:
         """Of the QP at the trajectory of the parameters itself, for the work that is done before any state is known."""
         linearisation = self._nominal_linearisation()
-        self._scales_at(linearisation)
-        builder = QPBuilder(self.shooting, self._column_scales())
-        return builder.build(linearisation, self.vectors, damping)[0]
+        return self._scaling_at(linearisation).builder.build(linearisation, self.vectors, damping)[0]
 
     def qp_at(self, iterate: Iterate) -> tuple[QPMatrices, QPVectors]:
         approximation = self.approximate_qp(iterate, 0.0)
@@ -159,27 +184,24 @@ class ShootingNLP(ShootingQP):
 
     def approximate_qp(self, iterate: Iterate, damping: float) -> ShootingApproximation:
         linearisation = self._linearise(iterate)
-        self._scales_at(linearisation)
-        is_first = self._builder is None
-        self._builder = self._builder or QPBuilder(self.shooting, self._column_scales())
-        matrices, vectors = self._builder.build(linearisation, self.vectors, damping)
-        if not is_first:
-            matrices = matrices._replace(scale=None)
-        scale, curvature = self._builder.scale, self._builder.diagonal(matrices)
+        builder = self._scaling_at(linearisation).builder
+        matrices, vectors = builder.build(linearisation, self.vectors, damping)
+        scale, curvature = builder.scale, builder.diagonal(matrices)
         return ShootingApproximation(matrices, vectors, iterate, scale, self.vectors.linear, curvature, self.exchange)
 
     def into_domain(self, variables: Array) -> Array:
         return DomainRepair(self.shooting, self.bounds, self._at)(variables, self.initial_guess())
 
     def hidden_descent(self, result: NLPResult) -> Array:
-        trajectory = self._at(result.iterate.variables)
-        return HiddenDescent(self.shooting, self.bounds, trajectory, result, self._column_scales()).signs()
+        is_near = result.step is not None and result.termination is Termination.SMALL_RESIDUAL
+        near = self._linearisation if is_near else None
+        return self._scaling_at().hidden_descent.signs(result, self._at(result.iterate.variables), self.bounds, near)
 
     def scattered_step(self) -> Array:
         """Half of it is the same at every stage, since the way down from a saddle point is seldom jagged."""
         shooting = self.shooting
         pattern = (scattered(shooting.variable) + scattered(shooting.ids)) / 2
-        return pattern * self._column_scales()[: len(pattern)]
+        return pattern * self._scaling_at().builder.scale
 
     def moved(self, variables: Array, step: Array) -> Array:
         return moved_inward(variables, step, self.bounds.lower, self.bounds.upper)
@@ -193,7 +215,7 @@ class ShootingNLP(ShootingQP):
 
     def ipopt_data(self, iterate: Iterate) -> IpoptData:
         shooting = self.shooting
-        scales = self._scales_at(self._linearise(iterate))
+        scales = self._scaling_at(self._linearise(iterate)).scales
         return IpoptData(
             self.parameters.flat,
             *self.bounds,
@@ -219,12 +241,19 @@ class ShootingNLP(ShootingQP):
         self._linearisation = linearisation
         return linearisation
 
-    def _column_scales(self) -> Array:
-        """The first call takes one round, in which each ghost learns the scale of its variable."""
-        if self._column_scale is None:
-            shooting = self.shooting
-            by_entry = np.tile(self.nominal_scales().variables, len(self.parameters.values))
-            with self.exchange.reliably():
-                shooting.columns.ghosts.update(by_entry)
-            self._column_scale = by_entry[shooting.columns.ids]
-        return self._column_scale
+    def _scaling_at(self, linearisation: Linearisation | None = None) -> LocalScaling:
+        """The first call settles it, in one reduction if the earlier one is kept."""
+        if self._scaling is None:
+            linearisation = linearisation or self._nominal_linearisation()
+            if self._earlier is not None and self._is_suited_by(self._earlier, linearisation):
+                self._scaling = self._earlier
+                self.scales = self._earlier.scales
+            else:
+                self._scaling = LocalScaling(self.shooting, self._scales_at(linearisation), linearisation)
+        return self._scaling
+
+    def _is_suited_by(self, scaling: LocalScaling, linearisation: Linearisation) -> bool:
+        if self.scales is not None:  # they have been given
+            return self.scales is scaling.scales
+        has_drifted = self.exchange.max(scaling.has_drifted(linearisation))[0]
+        return not (has_drifted or self._scaler.are_outgrown(scaling.scales, self.parameters))

@@ -72,7 +72,7 @@ class OCPSolver:
     method, reason, problem_class
         The method in use, why `auto` chose it, and the form of the coupling that it is given.
     scales : Scales
-        The latest. A nonlinear problem has new ones at each `start`.
+        The latest. A nonlinear problem has new ones whenever its derivatives have changed much.
     """
 
     def __init__(
@@ -97,6 +97,7 @@ class OCPSolver:
         self._nlp_solver = setup.nlp_solver
         self._nominal = self._first_nominal = setup.nominal.parameters
         self._nlp = setup.nominal
+        self._scaling = self._first_scaling = setup.nominal.scaling
         self._fixed_scales: Scales | None = None
         solved = setup.form.shooting
         self._successors = Successors.of(solved.structure if setup.qp is None else setup.qp.structure, solved.ocp.width)
@@ -208,6 +209,10 @@ class OCPSolver:
         if self._qp_solver is not None:
             self._qp_solver.prepare_reserve()
 
+    def has_drifted(self) -> bool:
+        """One reduction, for a nonlinear problem: whether its last linearisation is far from that of the `scales`."""
+        return self._nlp.has_drifted()
+
     def mean_dynamics(self) -> sp.csr_array:
         """[A B]. For a nonlinear problem they are this group's rows as last linearised, averaged over the stages."""
         linearised = self._nlp.mean_dynamics()
@@ -244,6 +249,8 @@ class OCPSolver:
         if self._nominal is not self._first_nominal:
             self._nominal = self._first_nominal
             self._rescale()
+        self._scaling = self._first_scaling
+        self.scales = self.scales if self._scaling is None else self._scaling.scales
         self._nlp_solver.reset()
 
     @property
@@ -289,16 +296,18 @@ class OCPSolver:
         """Give the solvers new scales and matrices, from the nominal trajectory."""
         nominal = self._form.instance(self._nominal, None, self._fixed_scales)
         self._nlp_solver.update(nominal)
+        self._scaling = self._first_scaling = None
         self.scales = nominal.scales or self.scales
         if self._dual_bound is not None:
             self._dual_bound.update(self._form.shooting, self.scales)
 
     def _start_instance(self, parameters: Trajectory, bounds: Bounds | None) -> None:
-        self._nlp = self._form.instance(parameters, bounds, self._fixed_scales)
+        self._nlp = self._form.instance(parameters, bounds, self._fixed_scales, self._scaling)
         self._nlp_solver.start(self._nlp)
 
     def _as_result(self, result: NLPResult) -> OCPResult:
         self.scales = self._nlp.scales or self.scales
+        self._scaling = self._nlp.scaling
         solved = self._form.shooting.trajectory(self._nlp.parameters, result.iterate.variables)
         trajectory = self._form.reformulation.inverse(solved)
         return OCPResult(

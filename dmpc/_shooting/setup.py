@@ -19,6 +19,7 @@ from dmpc._nlp import (
 )
 from dmpc._ocp import Reformulation, StateSplitting, Trajectory, coupled_cost_obstacle
 from dmpc._qp import DistributedQP, ProblemClass, QPSolver, Solver
+from dmpc._shooting.local_scaling import LocalScaling
 from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
 from dmpc._shooting.nlp import ShootingNLP, ShootingQP
 from dmpc._shooting.scaling import Scaler, Scales
@@ -31,10 +32,12 @@ class SolvedForm(NamedTuple):
     shooting: MultipleShooting  # of the reformulated problem
     scaler: Scaler
 
-    def instance(self, parameters: Trajectory, bounds: Bounds | None, scales: Scales | None) -> ShootingQP:
+    def instance(
+        self, parameters: Trajectory, bounds: Bounds | None, scales: Scales | None, earlier: LocalScaling | None = None
+    ) -> ShootingQP:
         """For parameters of the reformulated problem; with its own bounds and scales, unless others are given."""
-        kind = ShootingQP if self.shooting.ocp.is_linear else ShootingNLP
-        return kind(self.shooting, parameters, bounds or self.shooting.bounds(parameters), self.scaler, scales)
+        arguments = self.shooting, parameters, bounds or self.shooting.bounds(parameters), self.scaler, scales
+        return ShootingQP(*arguments) if self.shooting.ocp.is_linear else ShootingNLP(*arguments, earlier)
 
 
 class Setup(NamedTuple):

@@ -6,16 +6,18 @@ which the Lagrangian curves downward. An ordinary plan has no such direction, an
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._arrays import Array, Indices, Mask
+from dmpc import _kernels
+from dmpc._arrays import Array, Indices, Mask, finite
 from dmpc._model import BatchedFunction
 from dmpc._nlp import NLPResult, diagonal_dominance_margin
 from dmpc._ocp import NONE, Trajectory
 from dmpc._qp import Entries
+from dmpc._shooting.linearisation import Derivatives, Linearisation
 from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
-from dmpc._shooting.sparsity import TermInstances, TermSparsity
 
 
 @dataclass(frozen=True)
@@ -31,81 +33,70 @@ class SymmetrySettings:
 SETTINGS = SymmetrySettings()
 
 
+class _TermLayout(NamedTuple):
+    """Of a term's nonlinear arguments."""
+
+    ids: Indices  # in a trajectory, by member and stage
+    scale: Array  # by line; zero for a parameter
+    member_scale: Array
+    convexity: Array  # by line: the curvature that the quadratic cost can spare
+
+
 class HiddenDescent:
-    """At a result whose `trajectory` has its ghost entries up to date, with a `scale` for each column. Two rounds."""
+    """For a `scale` of each column. Making one takes a round."""
 
-    def __init__(
-        self, shooting: MultipleShooting, bounds: Bounds, trajectory: Trajectory, result: NLPResult, scale: Array
-    ) -> None:
+    def __init__(self, shooting: MultipleShooting, scale: Array) -> None:
         self._shooting = shooting
-        self._trajectory = trajectory
-        self._multipliers = result.iterate.multipliers
         self._scale = scale
-        self._least_spread = result.size.threshold(SETTINGS.least_spread)
+        convexity = shooting.by_column(self._cost_convexity())
+        self._layouts = []
+        for term, sparsity in zip(shooting.terms, shooting.sparsity, strict=True):
+            columns = sparsity.block_columns
+            stages = term.term.last - term.term.first + 1
+            shape = len(columns) // stages, stages, columns.shape[1]
+            ids = np.ascontiguousarray(term.ids[:, term.function.nonlinear_args]).reshape(shape)
+            by_line = np.ascontiguousarray(np.where(columns == NONE, 0.0, scale[columns]))
+            spare = np.ascontiguousarray(convexity[columns])
+            self._layouts.append(_TermLayout(ids, by_line, by_line.reshape(shape).max(axis=1), spare))
 
-        variables = result.iterate.variables
-        room = np.minimum(variables - bounds.lower, bounds.upper - variables)
-        self._is_at_bound = self._by_column(room <= self._least_spread * scale[: len(room)]) > 0
-        self._convexity = self._by_column(self._cost_convexity())
-
-    def signs(self) -> Array:
+    def signs(self, result: NLPResult, trajectory: Trajectory, bounds: Bounds, near: Linearisation | None) -> Array:
         """Two numbers for each member of this group's terms, which are zero unless it has unexplored directions.
 
         One is the most negative scaled curvature along those, with the quadratic cost's, summed over the stages. The
         other is the size of the multipliers at stages where a root is at zero, where no derivative can be trusted.
+
+        The result's `trajectory` must have its ghost entries up to date. A linearisation `near` it saves another.
         """
-        terms = zip(self._shooting.terms, self._shooting.sparsity, strict=True)
-        parts = (self._of_term(term, sparsity) for term, sparsity in terms if sparsity.block_columns.size)
-        return np.concatenate([np.zeros(0), *(part.ravel() for part in parts)])
+        shooting = self._shooting
+        least_spread = result.size.threshold(SETTINGS.least_spread)
+        still = [
+            _kernels.still_directions(trajectory.flat, layout.ids, layout.member_scale, least_spread, SETTINGS.gap)
+            for layout in self._layouts
+        ]
+        signs = [np.zeros((2, len(layout.ids))) for layout in self._layouts]
+        if not shooting.exchange.max(any(np.count_nonzero(dimensions) for _, dimensions in still))[0]:
+            return np.concatenate(signs, axis=None)
 
-    def _of_term(self, term: TermInstances, sparsity: TermSparsity) -> Array:
-        function = term.function
-        stages = term.term.last - term.term.first + 1
+        variables, multipliers = result.iterate
+        room = np.minimum(variables - bounds.lower, bounds.upper - variables)
+        is_at_bound = shooting.by_column(room <= least_spread * self._scale[: len(room)]) > 0
+        derivatives = (near or Linearisation(shooting, trajectory, multipliers)).derivatives
+        for found, layout, (bases, dimensions), sign in zip(derivatives, self._layouts, still, signs, strict=True):
+            if not dimensions.any():
+                continue
+            weights = found.term.weights(multipliers)
+            scale = layout.scale
+            if (is_pressed := is_at_bound[found.sparsity.block_columns]).any():
+                is_pressed &= np.abs(_gradients(found, weights) * scale) > least_spread
+                scale = np.ascontiguousarray(np.where(is_pressed, 0.0, scale))
+            sign[0] = _kernels.negative_curvatures(found.hessian, layout.convexity, scale, bases, dimensions)
 
-        def by_member(lines: Array) -> Array:
-            return lines.reshape(len(lines) // stages, stages, *lines.shape[1:])
-
-        scale = np.where(sparsity.block_columns == NONE, 0.0, self._scale[sparsity.block_columns])
-        points = term.points(self._trajectory)
-        unexplored = self._unexplored(by_member(points[:, function.nonlinear_args]), by_member(scale).max(axis=1))
-        signs = np.zeros((len(unexplored), 2))
-        members = np.flatnonzero(unexplored.any(axis=(1, 2)))
-        if not len(members):
-            return signs
-
-        lines = (stages * members[:, None] + np.arange(stages)).ravel()
-        points, scale, multipliers = points[lines], scale[lines], term.weights(self._multipliers)[lines]
-        hessians = by_member(self._scaled_hessians(function, points, multipliers, sparsity.block_columns[lines], scale))
-        basis = unexplored[members, None]
-        least_curvatures = np.linalg.eigvalsh(_finite(basis.swapaxes(2, 3) @ hessians @ basis))[..., 0]
-        signs[members, 0] = np.maximum(-least_curvatures, 0).sum(axis=1)
-        if function.domain.is_root.any():
-            is_at_zero = _has_root_at_zero(function, points, self._least_spread * scale)
-            signs[members, 1] = by_member(np.abs(multipliers).sum(axis=1) * is_at_zero).sum(axis=1)
-        return signs
-
-    def _scaled_hessians(
-        self, function: BatchedFunction, points: Array, multipliers: Array, columns: Indices, scale: Array
-    ) -> Array:
-        """With the quadratic cost's curvature, and without the variables that the term presses against a bound."""
-        _, jacobian, hessians = map(_finite, function.derivatives(points, multipliers))
-        row, argument = function.jacobian_pattern
-        gradient = (multipliers[:, row] * jacobian) @ (argument[:, None] == function.nonlinear_args)
-        is_pressed = self._is_at_bound[columns] & (np.abs(gradient * scale) > self._least_spread)
-        scale = np.where(is_pressed, 0.0, scale)
-        hessians += self._convexity[columns][:, :, None] * np.eye(columns.shape[1])
-        return scale[:, :, None] * hessians * scale[:, None, :]
-
-    def _unexplored(self, arguments: Array, scale: Array) -> Array:
-        """For each member, an orthonormal basis of the scaled directions in which it is still, among zero columns."""
-        count, stages, _ = arguments.shape
-        moves = _finite((arguments - arguments[:, :1]) / np.where(scale > 0, scale, np.inf)[:, None])
-        variances, directions = np.linalg.eigh(moves.swapaxes(1, 2) @ moves / stages)
-        spreads = np.sqrt(variances[:, ::-1].clip(0))  # the widest first
-        wider = np.hstack([np.full((count, 1), np.inf), spreads[:, :-1]])
-        is_gap = (spreads <= self._least_spread) & (spreads <= SETTINGS.gap * wider)
-        is_gap[:, max(stages - 1, 2) :] = False  # a few stages span few directions, whatever the plan
-        return directions[:, :, ::-1] * np.logical_or.accumulate(is_gap, axis=1)[:, None, :]
+            function = found.term.function
+            if function.domain.is_root.any():
+                is_at_zero = _has_root_at_zero(function, found.term.points(trajectory), least_spread * layout.scale)
+                sizes = (np.abs(weights).sum(axis=1) * is_at_zero).reshape(len(dimensions), -1)
+                sign[1] = sizes.sum(axis=1) * (dimensions > 0)
+        return np.concatenate(signs, axis=None)
 
     def _cost_convexity(self) -> Array:
         """For each of the group's variables, the curvature that the quadratic cost can spare."""
@@ -116,23 +107,19 @@ class HiddenDescent:
         margin = diagonal_dominance_margin(Entries(row, column), quadratic * scale[row] * scale[column], len(scale))
         return (margin / scale**2)[: len(shooting.ids)]
 
-    def _by_column(self, own: Array | Mask) -> Array:
-        """One round: from a value for each of the group's variables to one for each column, ghosts included."""
-        shooting = self._shooting
-        by_entry = np.zeros(self._trajectory.flat.size)
-        by_entry[shooting.ids] = own
-        with shooting.exchange.reliably():
-            shooting.columns.ghosts.update(by_entry)
-        return by_entry[shooting.columns.ids]
+
+def _gradients(found: Derivatives, weights: Array) -> Array:
+    """For each line, that of its part of the Lagrangian in its nonlinear arguments."""
+    function = found.term.function
+    row, argument = function.jacobian_pattern
+    jacobian = np.zeros((len(weights), len(row)))
+    jacobian.flat[found.sparsity.jacobian_nz] = finite(found.jacobian)
+    return (weights[:, row] * jacobian) @ (argument[:, None] == function.nonlinear_args)
 
 
 def _has_root_at_zero(function: BatchedFunction, points: Array, slack: Array) -> Mask:
     """For each point: whether a move of its nonlinear arguments by `slack` could take a root's argument to zero."""
     domain = function.domain
-    gradients = _finite(domain.gradients(points)[:, :, function.nonlinear_args])
+    gradients = finite(domain.gradients(points)[:, :, function.nonlinear_args])
     reach = np.einsum("pma,pa->pm", np.abs(gradients), slack)
     return (domain.is_root & (np.abs(domain.margins(points)) <= reach)).any(axis=1)
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)

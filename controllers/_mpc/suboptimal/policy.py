@@ -19,7 +19,7 @@ from dmpc._arrays import Array
 from dmpc._nlp import SolveOptions
 from dmpc._ocp import OCP, Reformulation, Trajectory
 from dmpc._qp import Budget, ProblemClass, Solver, Termination, checked_tolerance
-from dmpc._shooting import FeasibilityProblem, MultipleShooting, OCPSolver, StagedIterate
+from dmpc._shooting import FeasibilityProblem, MultipleShooting, OCPSolver, Scales, StagedIterate
 from dmpc._status import Status, Stop
 
 
@@ -118,7 +118,7 @@ class Policy(ABC):
         self._previous_plan: Trajectory | None = None
         self._tolerated = 0.0  # a scaled violation that counts as none, however small the answer
 
-        self._linear_scales = solver.scales  # those that have been followed, if the problem is linear
+        self._followed_scales: Scales | None = solver.scales
         self._follow_scales()
         self._first_time_margin = 0.0 if options.stop.seconds is None else self._prepare_for_deadlines()
         self._time_margin = self._first_time_margin
@@ -197,7 +197,7 @@ class Policy(ABC):
             self._feasibility()
         self._terminal_controller = terminal_controller
         if self._solver.scales is not scales:  # the weights have changed, and with them any gain of the Riccati cost
-            self._linear_scales = self._solver.scales
+            self._followed_scales = self._solver.scales
             self._follow_scales()
             self._shift = PlanShift(ocp, self._exchange, terminal_controller)
 
@@ -232,8 +232,8 @@ class Policy(ABC):
         solved = self._solver_parameters(parameters)
         solver.start(solved)
         solver.calibrate(real_time=budget.deadline < math.inf)
-        if self.ocp.is_linear and solver.scales is not self._linear_scales:
-            self._linear_scales = solver.scales
+        if self.ocp.is_linear and solver.scales is not self._followed_scales:
+            self._followed_scales = solver.scales
             self._follow_scales()
         recovery = Recovery(
             solver,
@@ -253,7 +253,10 @@ class Policy(ABC):
         if self.ocp.is_linear or result.termination is Termination.NOT_FINITE:
             return Candidate(self._roll_out(result.trajectory), result)
 
-        self._follow_scales()
+        has_drifted = self._solver.has_drifted()
+        if has_drifted or result.scales is not self._followed_scales:
+            self._followed_scales = None if has_drifted else result.scales
+            self._follow_scales()
         plan = self._roll_out(result.trajectory)
         if not result.termination.is_finished and math.isfinite(plan.cost):
             # An early iterate can be far from any trajectory of the model, and is a poor place to linearise.

@@ -147,7 +147,7 @@ class _OnCopies(Iteration[DistributedQP]):
         self._successors: Successors | None = None
 
     def refresh(self) -> None:
-        self._iteration.group.set_matrices(self.group.given_matrices._replace(scale=self.group.scaling.variables))
+        self._iteration.group.set_matrices(self.group.given_matrices)
         self._iteration.refresh()
 
     def reset(self) -> None:
