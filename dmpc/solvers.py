@@ -26,6 +26,7 @@ from dmpc._methods import (
     PenaltyPrimalDual,
     PrimalSubgradient,
     ProximalMultipliers,
+    ReducedGradient,
     TreeFusion,
 )
 from dmpc._qp import Iteration, Solver
@@ -57,6 +58,7 @@ __all__ = [
     "PenaltyPrimalDual",
     "PrimalSubgradient",
     "ProximalMultipliers",
+    "ReducedGradient",
     "Solver",
     "TreeFusion",
 ]

@@ -141,8 +141,8 @@ class MPC(HoldsSymbols):
 
     @property
     def solver(self) -> Solver:
-        """The settings of the method in use: for "auto", the one that it chose."""
-        return self._parts.policy.method
+        """The settings of the method in use: for "auto", the one that it chose last."""
+        return self._parts.policy.choice[0]
 
     def step(
         self,
@@ -280,7 +280,7 @@ class MPC(HoldsSymbols):
         model = self._model
         policy = self._parts.policy
         kind = "linear" if policy.ocp.is_linear else "nonlinear"
-        reason = f", chosen because {policy.reason}" if policy.reason else ""
+        reason = f", chosen because {policy.choice[1]}" if policy.choice[1] else ""
         return (
             f"MPC({len(model.agents)} agents, {model.states.size} states, {model.inputs.size} inputs, "
             f"horizon {self.horizon}; {kind}, {policy.problem_class.value}; solver {self.solver.name!r}{reason})"

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from dmpc._kernels.rollout import InputLaw, StageMap, StageTerm
     from dmpc._kernels.saturation import saturate
     from dmpc._kernels.subspaces import negative_curvatures, still_directions
+    from dmpc._kernels.sweeps import sweep_back, sweep_forward
     from dmpc._kernels.threads import serial_blas
 
 __all__ = [
@@ -77,6 +78,8 @@ __all__ = [
     "saturate",
     "serial_blas",
     "still_directions",
+    "sweep_back",
+    "sweep_forward",
     "whitening",
 ]
 
@@ -120,6 +123,8 @@ _MODULES = {
     "saturate": "saturation",
     "negative_curvatures": "subspaces",
     "still_directions": "subspaces",
+    "sweep_back": "sweeps",
+    "sweep_forward": "sweeps",
     "serial_blas": "threads",
 }
 

@@ -25,6 +25,7 @@ from dmpc._methods.coupled_constraints import (
     PartialInverse,
     PrimalSubgradient,
     ProximalMultipliers,
+    ReducedGradient,
 )
 from dmpc._methods.coupled_cost import (
     AcceleratedJacobi,
@@ -81,6 +82,7 @@ __all__ = [
     "PhaseOne",
     "PrimalSubgradient",
     "ProximalMultipliers",
+    "ReducedGradient",
     "TreeFusion",
     "Violation",
     "auxiliary_method",

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +12,8 @@ from dmpc._checks import unknown_name
 from dmpc._comms import Exchange
 from dmpc._methods import common_variable, coupled_constraints, coupled_cost
 from dmpc._methods.central import Central
-from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver
+from dmpc._methods.work import WORK, own_block_values, relative_time
+from dmpc._qp import Alternative, DistributedQP, Iteration, ProblemClass, Solver
 
 # For each class: what builds the group's QP in that form, or why there is no such form. The preferred one comes first.
 Formulations = Mapping[ProblemClass, Callable[[], Any] | str]
@@ -22,12 +24,15 @@ _CHOOSERS: dict[ProblemClass, Callable[[Any], tuple[Solver, str]]] = {
     ProblemClass.COUPLED_COST: coupled_cost.choose,
 }
 
+# Where messages are lost, each of the interior-point method's many rounds is repeated. It then counts as this dear.
+LAST_RESORT_ITERATIONS = 100
+
 
 class Selection(NamedTuple):
     method: Solver
     qp: Any
     reason: str  # why `auto` chose it; empty if the user did
-    reserve: Solver | None  # the method that takes over if this one is stuck or slow
+    alternatives: list[Alternative]  # the methods that may take over if this one is stuck or slow
 
 
 @dataclass(frozen=True)
@@ -68,13 +73,25 @@ def select_solver(solver: str | Solver, formulations: Formulations) -> Selection
             f"Solver {method.name!r} cannot take this problem: {refusal.rstrip('.')}. "
             f"Choose one of: {', '.join(suitable)}."
         )
-    reason = ""
-    reserve: Solver | None = None
-    if isinstance(method, Auto | Central) and qp.problem_class is not ProblemClass.COMMON_VARIABLE:
-        reserve = coupled_constraints.InteriorPoint()
-    if isinstance(method, Auto):
-        method, reason = method._choose(qp)
-    return Selection(method, qp, reason, None if method == reserve else reserve)
+    may_change = isinstance(method, Auto | Central) and qp.problem_class is not ProblemClass.COMMON_VARIABLE
+    method, reason = method._choose(qp) if isinstance(method, Auto) else (method, "")
+    return Selection(method, qp, reason, _alternatives(method, qp) if may_change else [])
+
+
+def _alternatives(first: Solver, qp: DistributedQP) -> list[Alternative]:
+    """Those that take many rounds for an iteration, but few iterations however tight the coupling is."""
+    if isinstance(first, coupled_constraints.InteriorPoint):
+        return []
+    least_cost = relative_time(qp, WORK.interior_point, WORK.per_stored_value * own_block_values(qp))
+    reason = "this one's iterations do not grow with the coupling"
+    second_order = Alternative(coupled_constraints.InteriorPoint(), reason, least_cost, 2, 10, is_sure=True)
+    if is_central(first) or qp.exchange.lossy:  # it is then only for when the first method can get no further
+        return [second_order._replace(warm_iterations=math.inf, cold_iterations=LAST_RESORT_ITERATIONS)]
+    if qp.problem_class is not ProblemClass.COUPLED_CONSTRAINTS:
+        return [second_order]
+    reason = "this one's iterations are cheaper and do not grow with the coupling"
+    least_cost = relative_time(qp, WORK.reduced_gradient)
+    return [second_order, Alternative(coupled_constraints.ReducedGradient(), reason, least_cost, 60, 60)]
 
 
 def preferred_class(has_coupled_rows: bool, has_coupled_cost: bool, exchange: Exchange) -> ProblemClass:

@@ -159,6 +159,7 @@ class CoupledProblem:
             row_ids=rows,
             row_agent=self._row_agent[rows],
             equality=lower == upper,
+            state_of_row=np.full(len(rows), -1),
         )
         linear = np.append(agents.q[own], np.zeros(len(keys) - len(own))) - 2 * self._target[residuals] @ F
         vectors = QPVectors(linear, agents.lower[own], agents.upper[own], lower, upper)

@@ -1,5 +1,6 @@
 """Solving a structured problem once, with no plant and no controller."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -71,14 +72,14 @@ def solve(
         comms = None
     data: StructuredProblem = problem._data
     chosen_name = None if isinstance(method, Auto) else method.name
-    method, qp, _, reserve = select_solver(method, data.formulations(comms))
+    method, qp, _, alternatives = select_solver(method, data.formulations(comms))
     exchange = qp.exchange
 
     with exchange.collectively(), serial_blas(), np.errstate(all="ignore"):
         recorder = _Recorder(data, qp, keeps_x=history == "x") if history else None
-        qp_solver = QPSolver(method, qp, recorder, reserve)
+        qp_solver = QPSolver(method, qp, recorder, alternatives)
         if stop.seconds is not None:
-            qp_solver.prepare_reserve()
+            qp_solver.prepare_alternatives(math.inf)
         exchange.counter.take()  # set-up is not counted
         exchange.begin_sample()
         began = exchange.clock()
@@ -111,7 +112,7 @@ def solve(
             cost=answer.cost,
             violation=answer.violation,
             prices=data.prices(qp, result),
-            solver=method,
+            solver=qp_solver.method,
             history=None if recorder is None else recorder.history(),
             status=status,
             message=message,

@@ -20,6 +20,7 @@ from dmpc._qp.messages import (
 from dmpc._qp.method import Iteration, Solver
 from dmpc._qp.optimality import Gap, OptimalityCheck, allowed_suboptimality, allowed_violation, least_allowed_violation
 from dmpc._qp.polyhedron import Polyhedron
+from dmpc._qp.portfolio import Alternative
 from dmpc._qp.problem_class import ProblemClass
 from dmpc._qp.qp_solver import QPResult, QPSolver
 from dmpc._qp.scaling import tempered_scale
@@ -29,6 +30,7 @@ from dmpc._qp.verdict import Errors, Verdict, checked_tolerance, solve_and_verif
 
 __all__ = [
     "NAMED_CONSTRAINTS",
+    "Alternative",
     "Budget",
     "Callback",
     "ConsensusMatrices",

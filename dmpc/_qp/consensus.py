@@ -67,6 +67,7 @@ class ConsensusQP:
         self.own = np.flatnonzero(exchange.is_local)
 
         self.has_matrices = False
+        self.is_rescaled = False  # its scaling is fixed
         self.hessians: Array = np.zeros((len(self.own), 0, 0))
         self.gradients: Array = np.zeros((len(self.own), 0))
         self.limits = Polyhedron.everything(0)

@@ -71,4 +71,5 @@ class ConsensusCopies:
             row_ids=np.concatenate([original.row_ids, original.ids[copied] + CONSENSUS_ROW_IDS]),
             row_agent=np.concatenate([original.row_agent, original.agent[copied]]),
             equality=np.concatenate([original.equality, np.ones(count, dtype=bool)]),
+            state_of_row=np.concatenate([original.state_of_row, np.full(count, -1)]),
         )

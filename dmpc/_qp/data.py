@@ -54,6 +54,7 @@ class QPStructure:
     row_ids: Indices
     row_agent: Indices  # who owns each row
     equality: Mask  # the rows whose two bounds always coincide
+    state_of_row: Indices  # for a row of the dynamics, the variable that it gives the next value of; otherwise -1
 
     @property
     def is_coupling_row(self) -> Mask:

@@ -93,7 +93,7 @@ class DistributedQP(ScaledQP):
         super().set_matrices(matrices)
         self.has_matrices = True
         for local in self._local_qps:
-            local.update_matrices()
+            local.matrices_changed = True
 
     def set_vectors(self, vectors: QPVectors) -> None:
         super().set_vectors(vectors)
@@ -109,7 +109,7 @@ class DistributedQP(ScaledQP):
         """Forget the active sets of earlier solves. The next matrices count as newly scaled, as the first did."""
         self._given_scale = None
         for local in self._local_qps:
-            local.batch.reset()
+            local.prepare().reset()
 
     def discard_local_solution(self) -> None:
         self.last_solved = None
@@ -146,5 +146,5 @@ class DistributedQP(ScaledQP):
 
     def shift_active_sets(self, successors: Successors) -> None:
         for local in self._local_qps:
-            batch = local.batch
+            batch = local.prepare()
             batch.active_bounds = batch.active_bounds.take(successors.kkt_indices)

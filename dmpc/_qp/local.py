@@ -37,11 +37,13 @@ class LocalQPs:
         self._qp = qp
         self._batch: _kernels.BatchQP | None = None
         self._loaded_lower: Array | None = None
+        self._loaded_G: Array | None = None
         self.penalised = penalised
         self.prox = np.zeros(qp.size)
         self.penalty = np.zeros(qp.G.shape[0])
         self.cost_scale = 1.0
         self.bounds_moved = True
+        self.matrices_changed = False
         self.agent = np.concatenate([qp.agent, qp.local.agent])
 
         hessian = qp.hessian.pattern.entries
@@ -74,7 +76,7 @@ class LocalQPs:
         if self._batch is None:
             self.prepare()
         else:
-            self._batch.set_values(self.values)
+            self.matrices_changed = True
 
     def prepare(self) -> _kernels.BatchQP:
         """Pack the QPs for the kernel, if that has not been done.
@@ -85,13 +87,9 @@ class LocalQPs:
             qp = self._qp
             self._batch = _kernels.BatchQP(qp.kkt_indices, (*self.pattern, self.values), qp.exchange.threads)
             self._batch.set_coupling(qp.G, qp.coupling.term_agent)
+            self._loaded_G = qp.G.data
+            self.matrices_changed = False
         return self._batch
-
-    def update_matrices(self) -> None:
-        """Follow the new matrices of the QP."""
-        if self._batch is not None and self._batch.coupling.count:
-            self._batch.coupling.fill(self._qp.G)
-        self.tune()
 
     @property
     def is_plain(self) -> bool:
@@ -109,7 +107,14 @@ class LocalQPs:
     @property
     def batch(self) -> _kernels.BatchQP:
         """The kernel's own copy of the QPs, which holds their factors and active sets."""
-        return self._batch or self.prepare()
+        batch = self._batch or self.prepare()
+        if self.matrices_changed:  # only now, since the method that has these QPs may be resting
+            self.matrices_changed = False
+            batch.set_values(self.values)
+            if self._loaded_G is not self._qp.G.data and batch.coupling.count:
+                self._loaded_G = self._qp.G.data
+                batch.coupling.fill(self._qp.G)
+        return batch
 
     def solve(self, linear: Array) -> Array:
         """The minimisers. If an agent has none, the driver is told and the solve ends after this iteration."""
@@ -149,7 +154,7 @@ class LocalQPs:
 
     def _ready(self) -> _kernels.BatchQP:
         qp = self._qp
-        batch = self._batch or self.prepare()
+        batch = self.batch
         if self.bounds_moved:
             if self._loaded_lower is not qp.lower:  # from sample to sample, usually only the rows' bounds move
                 batch.set_bounds(qp.lower, qp.upper)

@@ -18,6 +18,7 @@ class QP(Protocol):
 
     exchange: Exchange
     has_matrices: bool
+    is_rescaled: bool  # whether the last matrices came with a new scaling
     # Set, in place of raising, when an agent's own QP has no answer: the other groups must hear of it.
     local_failure: str | None
     local_tolerance_factor: float
@@ -104,7 +105,7 @@ class Iteration(ABC, Generic[QPType]):
     def step(self) -> float:
         """Take one iteration, and return the largest residual among this group's agents, in the units of `z`."""
 
-    def shift(self, successors: Successors) -> None:
+    def shift_memory(self, successors: Successors) -> None:
         """Move along by a stage whatever it keeps beside `z` and `prices`."""
 
     def reset(self) -> None:
@@ -129,7 +130,7 @@ class Solver(ABC):
         return None
 
     def iteration_cost(self, group: Any) -> float:
-        """About how many solves of the agents' own QPs would take as long as one iteration."""
+        """About how many iterations of a plain first-order method would take as long as one of this."""
         return 1.0
 
     @abstractmethod

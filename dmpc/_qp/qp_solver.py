@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from dmpc._arrays import Array
+from dmpc._arrays import Array, finite
 from dmpc._qp.distributed import DistributedQP
 from dmpc._qp.driver import Callback, Driver, Monitor
 from dmpc._qp.messages import gather_reports
 from dmpc._qp.method import Iteration, QPType, Solver
-from dmpc._qp.reserve import Reserve
+from dmpc._qp.portfolio import Alternative, Contender, Portfolio
 from dmpc._qp.successors import Successors
 from dmpc._qp.termination import Budget, IterateSize, Termination
 
@@ -33,18 +34,21 @@ class QPSolver(Generic[QPType]):
     """It takes and gives the user's units, and keeps its iterate as the warm start of the next solve.
 
     `solve` resumes the last solve if neither the data nor the iterate has been changed since, and otherwise begins
-    a new one. `monitor` sees every scaled iterate. A `reserve` method takes over from one that is stuck or slow, until
-    the next `shift` or `reset`.
+    a new one. `monitor` sees every scaled iterate. One of the `alternatives` may take over from a method that is stuck
+    or slow, as `Portfolio` says. For that, each budget is a sample.
     """
 
     def __init__(
-        self, method: Solver, qp: QPType, monitor: Monitor | None = None, reserve: Solver | None = None
+        self, method: Solver, qp: QPType, monitor: Monitor | None = None, alternatives: Sequence[Alternative] = ()
     ) -> None:
         self._qp = qp
         self._monitor = monitor
-        self._first_driver = self._driver = Driver(method.build(qp), monitor)
-        self._reserve = Reserve(reserve, qp)
-        self._reserve_driver: Driver | None = None  # built when it is first needed
+        self._portfolio = Portfolio(method, alternatives, qp)
+        self._driver = Driver(method.build(qp), monitor)
+        self._drivers = {self._portfolio.first: self._driver}  # the others are built when they are first needed
+        self._outdated: set[Driver] = set()  # those that have rested while the matrices changed
+        self._budget: Budget | None = None  # of the present sample
+        self._has_new_matrices = False  # since the last solve
         self._is_started = False
         self._residual = math.inf
         self._unscaled: tuple[Array, Array] | None = None
@@ -62,12 +66,13 @@ class QPSolver(Generic[QPType]):
             variable_unit, row_unit = qp.units
             # The old scaling may be that of a solve that overflowed.
             if variable_unit is not old_variable_unit:
-                iteration.z = _finite(iteration.z * old_variable_unit) / variable_unit
-            iteration.prices = _finite(iteration.prices / old_row_unit) * row_unit
+                iteration.z = finite(iteration.z * old_variable_unit) / variable_unit
+            iteration.prices = finite(iteration.prices / old_row_unit) * row_unit
         if vectors is not None:
             qp.set_vectors(vectors)
         if matrices is not None:
             self._refresh()
+            self._has_new_matrices = True
         self._restart()
 
     def warm_start(self, variables: Array | None = None, multipliers: Array | None = None) -> None:
@@ -80,18 +85,19 @@ class QPSolver(Generic[QPType]):
 
     def shift(self: QPSolver[DistributedQP], successors: Successors) -> None:
         """Move the warm start along by a stage: the variables, the multipliers and the active sets."""
-        self._hand_over(self._first_driver)
         iteration = self._iteration
         variable_unit, row_unit = self._qp.units
         iteration.z = (iteration.z * variable_unit).take(successors.variables) / variable_unit
         iteration.prices = (iteration.prices / row_unit).take(successors.coupling_rows) * row_unit
-        iteration.shift(successors)
+        iteration.shift_memory(successors)
         self._qp.shift_active_sets(successors)
         self._restart()
 
     def reset(self) -> None:
         """Drop the warm start, and whatever the method has learnt."""
-        self._driver = self._first_driver
+        self._portfolio.reset()
+        self._follow_portfolio()
+        self._budget = None
         iteration = self._iteration
         iteration.z, iteration.prices = map(np.zeros_like, self._qp.cold_start())
         iteration.reset()
@@ -103,43 +109,68 @@ class QPSolver(Generic[QPType]):
         self, budget: Budget, tolerance: float, callback: Callback | None = None, *, stop_on_stall: bool = False
     ) -> QPResult:
         """Iterate at least once, and until the tolerance is met, the budget is spent or the callback returns True."""
-        if self._driver is not self._first_driver or not tolerance:
-            return self._run(budget, tolerance, callback, stop_on_stall)
+        portfolio = self._portfolio
+        if budget is not self._budget and tolerance:
+            self._budget = budget
+            portfolio.begin_sample(budget)
+            self._follow_portfolio()
+        if not self._is_started:
+            portfolio.count_qp(has_new_matrices=self._has_new_matrices)
+            self._has_new_matrices = False
 
+        given_up: QPResult | None = None
         while True:
-            first = self._run(budget, tolerance, callback, stop_on_stall, self._reserve.patience(budget))
-            is_paused = first.termination is Termination.IN_PROGRESS
-            is_slow = is_paused or first.termination is Termination.STALLED
-            if not (is_slow or first.termination.is_failure):
-                return first
-            if is_slow and self._reserve.is_premature(budget, is_stalled=not is_paused):
-                continue
-            if self.escalate(budget):
-                break
-            if not is_paused:
-                return first
+            patience = portfolio.patience(budget) if tolerance else math.inf
+            result = self._run(budget, tolerance, callback, stop_on_stall, patience)
+            if (
+                result.termination is Termination.BUDGET
+                and given_up is not None
+                and given_up.residual < result.residual
+            ):
+                self._iteration.z, self._iteration.prices = (
+                    given_up.z,
+                    self._qp.scaled_multipliers(given_up.multipliers),
+                )
+                self._restart()  # the successor had too little time to catch up
+                return given_up._replace(termination=Termination.BUDGET, dual_point=None)
 
-        result = self._run(budget, tolerance, callback, stop_on_stall)
-        if result.termination is Termination.BUDGET and first.residual < result.residual:
-            self._driver = self._first_driver  # the reserve had too little time to catch up
-            self._restart()
-            return first._replace(termination=Termination.BUDGET, dual_point=None)
-        return result
+            is_stalled = result.termination is Termination.STALLED
+            if result.termination.is_failure and tolerance:
+                successor = portfolio.rescuer(budget)
+            elif result.termination is Termination.IN_PROGRESS or (is_stalled and tolerance):
+                successor = portfolio.successor(budget, is_stalled=is_stalled)
+                if successor is None and not (is_stalled and portfolio.rescuer(budget) is None):
+                    continue
+            else:
+                return result
+            if successor is None:
+                return result
+            given_up = result
+            portfolio.hand_over(successor)
+            self._follow_portfolio()
 
     def escalate(self, budget: Budget) -> bool:
-        """Have the reserve method take over, if there is one and the budget has room. Returns whether it has."""
-        if self._driver is not self._first_driver or not self._reserve.is_available(budget):
-            return False
-        self.prepare_reserve()
-        self._hand_over(self._reserve_driver or self._first_driver)
-        return True
+        """Have a surer method take over, if there is one and the budget has room. Returns whether it has."""
+        rescuer = self._portfolio.rescuer(budget)
+        if rescuer is not None:
+            self._portfolio.hand_over(rescuer)
+            self._follow_portfolio()
+        return rescuer is not None
 
-    def prepare_reserve(self) -> None:
-        """Build the reserve method now, if there is one, so that no later solve pays for it."""
-        if self._reserve_driver is None and (method := self._reserve.method) is not None:
-            self._reserve_driver = Driver(method.build(self._qp), self._monitor)
-            with self._qp.exchange.reliably():
-                self._reserve_driver.iteration.refresh()
+    def prepare_alternatives(self, iterations: float) -> None:
+        """Build now those that would take over within this many iterations, so that no sample pays for it."""
+        for contender in self._portfolio.likely(iterations):
+            self._driver_of(contender)
+
+    @property
+    def method(self) -> Solver:
+        """The one whose turn it is."""
+        return self._portfolio.current.alternative.method
+
+    @property
+    def reason(self) -> str:
+        """Why that is an alternative, if it is."""
+        return self._portfolio.reason
 
     def result(self, termination: Termination = Termination.IN_PROGRESS, residual: float | None = None) -> QPResult:
         """The present iterate. A callback may ask for it too, and gives the `residual` that it was called with."""
@@ -198,19 +229,35 @@ class QPSolver(Generic[QPType]):
             self._driver.start()
             self._is_started = True
         self._unscaled = None
+        before = budget.used
         termination = self._driver.run(budget, tolerance, callback, stop_on_stall, pause_at)
+        self._portfolio.current.iterations += budget.used - before
         self._residual = budget.residuals[-1]
         if termination is Termination.SMALL_RESIDUAL:
             self._qp.complete_multipliers(self._iteration.z, self._iteration.prices)
         return self.result(termination)
 
-    def _hand_over(self, driver: Driver) -> None:
-        """Go on with this driver's method, from the present iterate."""
-        if driver is not self._driver:
-            driver.iteration.z, driver.iteration.prices = _finite(self._iteration.z), _finite(self._iteration.prices)
-            driver.size = self._driver.size
-            self._driver = driver
-            self._restart()
+    def _driver_of(self, contender: Contender) -> Driver:
+        if contender not in self._drivers:
+            self._drivers[contender] = Driver(contender.alternative.method.build(self._qp), self._monitor)
+            self._outdated.add(self._drivers[contender])
+        return self._drivers[contender]
+
+    def _follow_portfolio(self) -> None:
+        """Go on from the present iterate with the method whose turn it is."""
+        driver = self._driver_of(self._portfolio.current)
+        if driver is self._driver:
+            return
+        if driver in self._outdated:
+            self._outdated.remove(driver)
+            self._qp.is_rescaled = True  # as it may have been since this method last saw it
+            with self._qp.exchange.reliably():
+                driver.iteration.refresh()
+        driver.iteration.reset()
+        driver.iteration.z, driver.iteration.prices = finite(self._iteration.z), finite(self._iteration.prices)
+        driver.size = self._driver.size
+        self._driver = driver
+        self._restart()
 
     def _restart(self) -> None:
         self._is_started = False
@@ -221,10 +268,6 @@ class QPSolver(Generic[QPType]):
 
     def _refresh(self) -> None:
         with self._qp.exchange.reliably():
-            for driver in filter(None, (self._first_driver, self._reserve_driver)):
-                driver.iteration.refresh()
+            self._iteration.refresh()
+        self._outdated = set(self._drivers.values()) - {self._driver}
         self._qp.prepare()
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)

@@ -42,6 +42,8 @@ class ScaledQP:
         As given, and with the copies.
     local, coupling, hessian
         Which agent holds which rows and blocks.
+    jacobian : ndarray
+        The scaled values of the entries of `structure.jacobian`, as the rows' owners have them.
     ghosts : Halo
         It links the ghost columns of the original structure to their variables.
     is_rescaled : bool
@@ -128,9 +130,9 @@ class ScaledQP:
                 self._given_scale = matrices.scale
                 self.scaling.set_columns(self._with_ghosts(matrices.scale))
                 self._unscaled_bounds = None
-            jacobian = self.scaling.normalise_rows(self._copies.jacobian(matrices.jacobian))
-            self.local.fill(jacobian)
-            self.coupling.fill(jacobian)
+            self.jacobian = self.scaling.normalise_rows(self._copies.jacobian(matrices.jacobian))
+            self.local.fill(self.jacobian)
+            self.coupling.fill(self.jacobian)
             self.G_T.data = self.G.data
             self.hessian.fill(self.scaling.scaled_hessian(matrices.hessian))
 

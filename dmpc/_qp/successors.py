@@ -21,6 +21,11 @@ class Successors(NamedTuple):
     kkt_indices: Indices  # of the agents' own QPs: the variables, then the local constraints
     stride: int
 
+    @property
+    def variables_and_rows(self) -> Indices:
+        """For the variables, the local constraints and the coupling constraints, end to end."""
+        return np.append(self.kkt_indices, len(self.kkt_indices) + self.coupling_rows)
+
     @staticmethod
     def of(structure: QPStructure, stride: int) -> Successors:
         """Whatever has id `k` takes the value of id `k + stride`, or keeps its own if there is no such id."""

@@ -194,6 +194,7 @@ class MultipleShooting:
         # A row's ids at consecutive stages differ by the width, as a variable's do, so one shift serves both.
         block, place = np.divmod(self.constraint, ocp.width)
         row_ids = Trajectory.position(ocp, place, self.row_stage + block * len(Trajectory.all_stages(ocp)))
+        next_states = Trajectory.position(ocp, ocp.constraints.defines[self.constraint], self.row_stage + 1)
         u = ocp.slices.u
         return QPStructure(
             size=len(self.ids),
@@ -207,4 +208,5 @@ class MultipleShooting:
             row_ids=row_ids,
             row_agent=ocp.constraints.agent[self.constraint],
             equality=(ocp.constraints.lower == ocp.constraints.upper)[self.constraint],
+            state_of_row=np.where(ocp.constraints.is_dynamics[self.constraint], find(self.ids, next_states), -1),
         )

@@ -69,8 +69,8 @@ class OCPSolver:
 
     Attributes
     ----------
-    method, reason, problem_class
-        The method in use, why `auto` chose it, and the form of the coupling that it is given.
+    method, problem_class
+        The method that it starts with, and the form of the coupling that it is given.
     scales : Scales
         The latest. A nonlinear problem has new ones whenever its derivatives have changed much.
     """
@@ -87,7 +87,7 @@ class OCPSolver:
         setup = set_up(shooting, solver, nominal, damping or LevenbergMarquardtSettings())
         self.shooting = shooting
         self.method = setup.method
-        self.reason = setup.reason
+        self._reason = setup.reason
         self.problem_class = setup.problem_class
         self.scales = setup.scales
 
@@ -108,6 +108,13 @@ class OCPSolver:
     @property
     def ocp(self) -> OCP:
         return self.shooting.ocp
+
+    @property
+    def choice(self) -> tuple[Solver, str]:
+        """The method in use, and why `auto` chose it."""
+        if self._qp_solver is None or not self._qp_solver.reason:
+            return self.method, self._reason
+        return self._qp_solver.method, self._qp_solver.reason
 
     @property
     def solved_ocp(self) -> OCP:
@@ -201,13 +208,13 @@ class OCPSolver:
         return max_at(shooting.constraint, row_sizes, len(shooting.ocp.constraints))
 
     def escalate(self, budget: Budget) -> bool:
-        """Have the reserve method take over for the rest of this sample. Returns whether there is one."""
+        """Have a surer method take over for the rest of this sample. Returns whether there is one."""
         return self._qp_solver is not None and self._qp_solver.escalate(budget)
 
-    def prepare_reserve(self) -> None:
-        """Build the reserve method now, so that no sample pays for it."""
+    def prepare_alternatives(self, iterations: float) -> None:
+        """Build now the methods that would take over within this many iterations, so that no sample pays for it."""
         if self._qp_solver is not None:
-            self._qp_solver.prepare_reserve()
+            self._qp_solver.prepare_alternatives(iterations)
 
     def has_drifted(self) -> bool:
         """One reduction, for a nonlinear problem: whether its last linearisation is far from that of the `scales`."""

@@ -75,8 +75,8 @@ def set_up(
         return qp
 
     formulations = coupled_formulations(build, coupled_cost_obstacle(ocp), preferred)
-    method, qp, reason, reserve = select_solver(solver, formulations)
-    qp_solver = QPSolver(method, qp, reserve=reserve)
+    method, qp, reason, alternatives = select_solver(solver, formulations)
+    qp_solver = QPSolver(method, qp, alternatives=alternatives)
     qp_solver.reset()
     nlp_solver = _make_nlp_solver(qp, qp_solver, ocp.is_linear, damping)
     form, instance = built[qp]

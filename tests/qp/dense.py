@@ -55,6 +55,7 @@ class DenseQP:
             row_ids=np.arange(len(self.A)),
             row_agent=self.row_agent,
             equality=self.row_lower == self.row_upper,
+            state_of_row=np.full(len(self.A), -1),
         )
 
     def matrices(self, scale=None):

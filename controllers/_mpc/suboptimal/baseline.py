@@ -35,6 +35,10 @@ class BaselinePolicy(Policy):
     def method(self) -> Solver:
         return self._baseline
 
+    @property
+    def choice(self) -> tuple[Solver, str]:
+        return self._baseline, ""
+
     def _decide(self, sample: Sample) -> AppliedPlan:
         def run(attempt: Attempt) -> tuple[Candidate, Verdict]:
             candidate = self._solve(sample, self._solve_options(attempt, self._options.stop.tolerance))

@@ -43,6 +43,8 @@ class TimeMarginSettings:
     """Under `Stop(seconds=)`, the solver is stopped early by the time that it takes to finish a plan."""
 
     first_rollouts: float = 3.0  # before any sample: the solver's plan, a combination, and the duality gap
+    # A nonlinear problem's first sample often takes this many, so a method that would then take over is built before.
+    likely_iterations: int = 100
     memory: float = 0.9  # of the margin that is kept each sample, so one slow sample is forgotten in a few dozen
 
 
@@ -120,6 +122,8 @@ class Policy(ABC):
 
         self._followed_scales: Scales | None = solver.scales
         self._follow_scales()
+        if not shooting.ocp.is_linear and not options.stop.iterations:
+            solver.prepare_alternatives(SETTINGS.likely_iterations)
         self._first_time_margin = 0.0 if options.stop.seconds is None else self._prepare_for_deadlines()
         self._time_margin = self._first_time_margin
 
@@ -136,9 +140,9 @@ class Policy(ABC):
         return self._solver.method
 
     @property
-    def reason(self) -> str:
-        """Why `auto` chose the method."""
-        return self._solver.reason
+    def choice(self) -> tuple[Solver, str]:
+        """The method in use, and why `auto` chose it."""
+        return self._solver.choice
 
     @property
     def problem_class(self) -> ProblemClass:
@@ -287,7 +291,7 @@ class Policy(ABC):
 
     def _prepare_for_deadlines(self) -> float:
         """Build before the first sample what is otherwise built on first use, and return the first margin of time."""
-        self._solver.prepare_reserve()
+        self._solver.prepare_alternatives(math.inf)
         if self.ocp.can_be_infeasible:
             self._feasibility()
         began = self._exchange.clock()

@@ -10,6 +10,7 @@ from dmpc._methods.adaptive_rho import AdaptiveRhoSettings
 from dmpc._methods.anderson import Anderson
 from dmpc._methods.coupled_constraints.admm_gauss_seidel import GaussSeidelIteration
 from dmpc._methods.coupled_constraints.augmented_lagrangian import AugmentedLagrangian, AugmentedLagrangianSolver
+from dmpc._methods.work import WORK, relative_time
 from dmpc._qp import DistributedQP, Iteration
 
 
@@ -74,6 +75,9 @@ class ADMM(AugmentedLagrangianSolver):
     @property
     def tolerates_loss(self) -> bool:
         return not self.gauss_seidel
+
+    def iteration_cost(self, group: DistributedQP) -> float:
+        return relative_time(group, WORK.admm)
 
     def build(self, group: DistributedQP) -> Iteration[DistributedQP]:
         return GaussSeidelIteration(group, self.penalty) if self.gauss_seidel else _Iteration(group, self)

@@ -3,6 +3,7 @@
 from functools import cached_property
 from itertools import chain, pairwise
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -129,6 +130,16 @@ class AssemblyTree:
                 arrivals.append(made[child] + len(path) - 1)
             made.append(max(arrivals))
         return Schedule(np.array(made[agents:], dtype=np.int64), *np.array(hops, dtype=np.int64).reshape(-1, 4).T)
+
+
+_trees: WeakKeyDictionary[DistributedQP, AssemblyTree] = WeakKeyDictionary()
+
+
+def assembly_tree(group: DistributedQP) -> AssemblyTree:
+    """The group's tree, which is worked out once."""
+    if group not in _trees:
+        _trees[group] = AssemblyTree(group)
+    return _trees[group]
 
 
 def _terms_of_network(group: DistributedQP) -> tuple[Indices, Indices, Indices, Indices]:

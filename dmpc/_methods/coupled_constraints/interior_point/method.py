@@ -8,10 +8,11 @@ import numpy as np
 
 from dmpc._arrays import Array, finite
 from dmpc._methods.coupled_constraints.interior_point.active_set import ActiveSetSteps
-from dmpc._methods.coupled_constraints.interior_point.assembly_tree import AssemblyTree
+from dmpc._methods.coupled_constraints.interior_point.assembly_tree import assembly_tree
 from dmpc._methods.coupled_constraints.interior_point.bounds import Bounds
 from dmpc._methods.coupled_constraints.interior_point.newton_system import NewtonSystem
 from dmpc._methods.coupled_constraints.interior_point.predictor_corrector import PredictorCorrector
+from dmpc._methods.work import WORK, relative_time
 from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver, Successors
 
 
@@ -19,10 +20,6 @@ from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver, Successors
 class InteriorPointSettings:
     # Of the whole network's factors and messages. They take about 6 GB, and one factorisation then takes minutes.
     max_stored_values: float = 2e8
-    # Beside an iteration of a first-order method, and beside its work on one entry of the problem's matrices. They are
-    # measured on chains, stars and dense graphs, where they give the time of a solve to within about five times.
-    cost_of_own_solve: float = 0.25
-    cost_of_dense_operation: float = 0.06
 
 
 SETTINGS = InteriorPointSettings()
@@ -55,18 +52,15 @@ class InteriorPoint(Solver):
         return True
 
     def refusal(self, group: DistributedQP) -> str | None:
-        values = AssemblyTree(group.with_coupling_constraints).stored_values
+        values = assembly_tree(group.with_coupling_constraints).stored_values
         if values > SETTINGS.max_stored_values:
             return f"so many constraints cross its spanning tree that the factors would hold {values:.2g} numbers"
         return None
 
     def iteration_cost(self, group: DistributedQP) -> float:
-        """An agent solves its own system once for each of its coupling terms, and then works on its dense front."""
-        restated = group.with_coupling_constraints
-        entries = restated.size + restated.H.nnz + restated.C.nnz + restated.G.nnz
-        entries, terms = group.exchange.sum(entries, restated.G.shape[0])
-        own_solves = SETTINGS.cost_of_own_solve * terms / len(group.exchange.names)
-        return own_solves + SETTINGS.cost_of_dense_operation * AssemblyTree(restated).operations / max(entries, 1)
+        tree = assembly_tree(group.with_coupling_constraints)
+        dense = WORK.per_stored_value * tree.stored_values + WORK.per_dense_operation * tree.operations
+        return relative_time(group, WORK.interior_point, dense)
 
     def build(self, group: DistributedQP) -> Iteration[DistributedQP]:
         restated = group.with_coupling_constraints
@@ -84,7 +78,7 @@ class _Iteration(Iteration[DistributedQP]):
 
     def __init__(self, group: DistributedQP) -> None:
         super().__init__(group)
-        self._system = NewtonSystem(group, AssemblyTree(group))
+        self._system = NewtonSystem(group, assembly_tree(group))
         self._y: Array | None = None  # of that iterate: the multipliers of the bounds and all the rows
 
     def refresh(self) -> None:
@@ -93,10 +87,9 @@ class _Iteration(Iteration[DistributedQP]):
     def reset(self) -> None:
         self._y = None
 
-    def shift(self, successors: Successors) -> None:
+    def shift_memory(self, successors: Successors) -> None:
         if self._y is not None:
-            coupling_rows = len(successors.kkt_indices) + successors.coupling_rows
-            self._y = self._y.take(np.append(successors.kkt_indices, coupling_rows))
+            self._y = self._y.take(successors.variables_and_rows)
 
     def start(self) -> None:
         self._attempts = self._attempts_from(self._clipped(finite(self.z)), self._y)
@@ -153,9 +146,9 @@ class _OnCopies(Iteration[DistributedQP]):
     def reset(self) -> None:
         self._iteration.reset()
 
-    def shift(self, successors: Successors) -> None:
+    def shift_memory(self, successors: Successors) -> None:
         self._successors = self._successors or Successors.of(self._iteration.group.structure, successors.stride)
-        self._iteration.shift(self._successors)
+        self._iteration.shift_memory(self._successors)
 
     def start(self) -> None:
         restated = self._iteration.group
