@@ -12,6 +12,7 @@ from dmpc._checks import unknown_name
 from dmpc._comms import Exchange
 from dmpc._methods import common_variable, coupled_constraints, coupled_cost
 from dmpc._methods.central import Central
+from dmpc._methods.coupled_constraints.reduced_gradient import ReducedGradient, reaches_only_input_bounds
 from dmpc._methods.work import WORK, own_block_values, relative_time
 from dmpc._qp import Alternative, DistributedQP, Iteration, ProblemClass, Solver
 
@@ -84,14 +85,15 @@ def _alternatives(first: Solver, qp: DistributedQP) -> list[Alternative]:
         return []
     least_cost = relative_time(qp, WORK.interior_point, WORK.per_stored_value * own_block_values(qp))
     reason = "this one's iterations do not grow with the coupling"
-    second_order = Alternative(coupled_constraints.InteriorPoint(), reason, least_cost, 2, 10, is_sure=True)
+    second_order = Alternative(coupled_constraints.InteriorPoint(), reason, least_cost, 8, 1, is_sure=True)
     if is_central(first) or qp.exchange.lossy:  # it is then only for when the first method can get no further
-        return [second_order._replace(warm_iterations=math.inf, cold_iterations=LAST_RESORT_ITERATIONS)]
+        return [second_order._replace(iterations=LAST_RESORT_ITERATIONS, warm_iterations=math.inf)]
     if qp.problem_class is not ProblemClass.COUPLED_CONSTRAINTS:
         return [second_order]
     reason = "this one's iterations are cheaper and do not grow with the coupling"
     least_cost = relative_time(qp, WORK.reduced_gradient)
-    return [second_order, Alternative(coupled_constraints.ReducedGradient(), reason, least_cost, 60, 60)]
+    single_shooting = Alternative(ReducedGradient(), reason, least_cost, 80, 80, is_promising=reaches_only_input_bounds)
+    return [second_order, single_shooting]
 
 
 def preferred_class(has_coupled_rows: bool, has_coupled_cost: bool, exchange: Exchange) -> ProblemClass:

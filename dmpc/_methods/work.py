@@ -22,7 +22,7 @@ class WorkSettings:
     first_order: IterationTime = IterationTime(40e3, 6.0)  # noqa: RUF009 (a tuple is immutable)
     # The penalty joins an agent's variables, and each change of rho or of the active set is a factorisation.
     admm: IterationTime = IterationTime(70e3, 25.0)  # noqa: RUF009
-    reduced_gradient: IterationTime = IterationTime(30e3, 3.0)  # noqa: RUF009
+    reduced_gradient: IterationTime = IterationTime(60e3, 3.0)  # noqa: RUF009
     interior_point: IterationTime = IterationTime(150e3, 35.0)  # noqa: RUF009
     # The interior-point method's dense blocks: a number that is stored and passed on, and a multiplication.
     per_stored_value: float = 4.0

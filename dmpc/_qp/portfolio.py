@@ -5,11 +5,12 @@ of a plain first-order method.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from dmpc._arrays import Array
 from dmpc._qp.method import Solver
 from dmpc._qp.termination import Budget
 
@@ -40,9 +41,10 @@ class Alternative(NamedTuple):
     method: Solver
     reason: str  # why it can be the cheaper
     least_iteration_cost: float  # a bound on `iteration_cost` that takes no work to find
-    warm_iterations: float  # for each QP, from a good start; infinite if it never begins a sample
-    cold_iterations: float
+    iterations: float  # for a sample's first QP, from another method's iterate
+    warm_iterations: float  # for each QP, from its own last answer; infinite if it never begins a sample
     is_sure: bool = False  # whether it ends in few iterations on any problem, and so is never given up
+    is_promising: Callable[[Any, Array], bool] | None = None  # asked of the QP and the iterate before it takes over
 
 
 class Contender:
@@ -73,6 +75,12 @@ class Contender:
         """Infinite if the method refuses the problem. Finding it may take as long as a solve."""
         method = self.alternative.method
         return method.iteration_cost(self._qp) if self.is_first or method.refusal(self._qp) is None else math.inf
+
+    def accepts(self, z: Array) -> bool:
+        """Whether it may take over from this iterate. If not, it counts as given up for the sample."""
+        is_promising = self.alternative.is_promising
+        self.is_given_up = not (is_promising is None or is_promising(self._qp, z))
+        return not self.is_given_up
 
     def price(self, iterations: float, worth_knowing: float) -> float:
         """The expected work with the margin; for these iterations if it is untried. Above `worth_knowing`, a bound."""
@@ -119,14 +127,14 @@ class Portfolio:
     def likely(self, iterations: float) -> list[Contender]:
         """The alternatives that would take over before the first method had had this many iterations."""
         work = iterations * self.first.iteration_cost if len(self._contenders) > 1 else 0.0
-        return [other for other in self._contenders[1:] if other.price(other.alternative.cold_iterations, work) < work]
+        return [other for other in self._contenders[1:] if other.price(other.alternative.iterations, work) < work]
 
     def count_qp(self, *, has_new_matrices: bool) -> None:
         self._qps += 1
         self._refreshes += has_new_matrices and self.current is self.first
 
-    def begin_sample(self, budget: Budget) -> None:
-        """Take stock of the last sample, and choose the method for this one."""
+    def begin_sample(self, budget: Budget, z: Array) -> None:
+        """Take stock of the last sample, and choose the method for this one, which starts from `z`."""
         last = self.current
         if len(self._contenders) == 1 or not last.iterations:
             return
@@ -139,9 +147,10 @@ class Portfolio:
             prices = {
                 other: other.price(self._qps * other.alternative.warm_iterations, work)
                 for other in self._contenders
-                if other.alternative.warm_iterations < math.inf
+                if other.alternative.warm_iterations < math.inf and self._may_follow(other)
             }
-            self.current = min(prices, key=prices.__getitem__)
+            by_price = sorted(prices, key=prices.__getitem__)
+            self.current = next(other for other in by_price if other is last or other.accepts(z))
         for contender in self._contenders:
             contender.iterations = 0
             contender.is_given_up = False
@@ -159,13 +168,13 @@ class Portfolio:
             iterations = (self._cheapest_other(spent)[1] - spent) / (current.iteration_cost or math.ulp(0))
         return budget.used + max(iterations, 1)
 
-    def successor(self, budget: Budget, *, is_stalled: bool) -> Contender | None:
+    def successor(self, budget: Budget, z: Array, *, is_stalled: bool) -> Contender | None:
         """The method that is now expected to finish sooner than the present one, if any."""
         if self.current.alternative.is_sure or not _has_room(budget, budget.used):
             return None
         outlook = self._spent(self.current) * (SETTINGS.stalled_outlook if is_stalled else 1.0)
         other, price = self._cheapest_other(outlook)
-        return other if price <= outlook else None
+        return other if other is not None and price <= outlook and other.accepts(z) else None
 
     def rescuer(self, budget: Budget) -> Contender | None:
         """The method to turn to if the present one can get no further, whatever it costs."""
@@ -184,6 +193,10 @@ class Portfolio:
             self._first_iterations = loser.iterations
         self.current = successor
 
+    def _may_follow(self, other: Contender) -> bool:
+        """A method that is not sure is tried only in place of the first."""
+        return other is self.current or other.is_first or other.alternative.is_sure or self.current is self.first
+
     def _has_had_few_iterations(self) -> bool:
         return self.first.iterations <= SETTINGS.few_iterations * self._qps
 
@@ -194,9 +207,9 @@ class Portfolio:
     def _cheapest_other(self, worth_knowing: float) -> tuple[Contender | None, float]:
         """With its price. Of those that were given up in this sample, only the first method may go on."""
         prices = {
-            other: other.price(other.alternative.cold_iterations, worth_knowing)
+            other: other.price(other.alternative.iterations, worth_knowing)
             for other in self._contenders
-            if other is not self.current and (other.is_first or not other.is_given_up)
+            if other is not self.current and (other.is_first or not other.is_given_up) and self._may_follow(other)
         }
         return min(prices.items(), key=lambda pair: pair[1], default=(None, math.inf))
 

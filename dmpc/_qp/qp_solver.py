@@ -112,7 +112,7 @@ class QPSolver(Generic[QPType]):
         portfolio = self._portfolio
         if budget is not self._budget and tolerance:
             self._budget = budget
-            portfolio.begin_sample(budget)
+            portfolio.begin_sample(budget, self.z)
             self._follow_portfolio()
         if not self._is_started:
             portfolio.count_qp(has_new_matrices=self._has_new_matrices)
@@ -138,7 +138,7 @@ class QPSolver(Generic[QPType]):
             if result.termination.is_failure and tolerance:
                 successor = portfolio.rescuer(budget)
             elif result.termination is Termination.IN_PROGRESS or (is_stalled and tolerance):
-                successor = portfolio.successor(budget, is_stalled=is_stalled)
+                successor = portfolio.successor(budget, result.z, is_stalled=is_stalled)
                 if successor is None and not (is_stalled and portfolio.rescuer(budget) is None):
                     continue
             else:

@@ -113,6 +113,11 @@ class ScaledQP:
         """One round: for each coupling term, the value of its row."""
         return self.coupling.halo.scatter(rows)
 
+    def all_bounds(self) -> tuple[Array, Array]:
+        """On the variables, the local constraints and the coupling constraints, end to end."""
+        lower = np.concatenate([self.lower, self.local_lower, self.row_lower])
+        return lower, np.concatenate([self.upper, self.local_upper, self.row_upper])
+
     def gradient(self, z: Array) -> Array:
         """The gradient of the whole network's cost. One round, if the cost is coupled."""
         return self.hessian_product(z) + self.linear

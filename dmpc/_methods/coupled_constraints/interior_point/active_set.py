@@ -83,7 +83,3 @@ class ActiveSetSteps:
         self._least_residual = min(self._least_residual, residual)
         self._steps_without_progress = 0 if has_progressed else self._steps_without_progress + 1
         self.is_exhausted = self._steps_without_progress >= SETTINGS.patience or residual == np.inf
-        import os
-
-        if os.environ.get("TR"):
-            print("   as", changes, residual)

@@ -12,8 +12,7 @@ from dmpc._qp import DistributedQP
 
 class Bounds:
     def __init__(self, group: DistributedQP) -> None:
-        self.lower = np.concatenate([group.lower, group.local_lower, group.row_lower])
-        self.upper = np.concatenate([group.upper, group.local_upper, group.row_upper])
+        self.lower, self.upper = group.all_bounds()
         self.is_equality = self.lower == self.upper
 
     @cached_property

@@ -214,10 +214,4 @@ class PredictorCorrector:
         self._steps_without_progress = 0 if has_progressed else self._steps_without_progress + 1
         patience = SETTINGS.warm_patience if self._is_warm else SETTINGS.patience
         self.is_exhausted = self._steps_without_progress >= patience or residual == math.inf
-        import os
-
-        if os.environ.get("TR"):
-            print(
-                f"   ip inf {infeasibility:.1e} comp {complementarity:.1e} mu {np.mean(s * nu):.1e} c {self._cost_weight:.1e}"
-            )
         return residual

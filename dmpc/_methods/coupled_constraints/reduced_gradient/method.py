@@ -1,10 +1,11 @@
-"""The fast gradient method on the inputs alone, with the states found by simulation."""
+"""A quasi-Newton method on the inputs alone, with the states found by simulation."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc._arrays import Array, finite, largest, or_infinite
+from dmpc import _kernels
+from dmpc._arrays import Array, Mask, finite, largest, or_infinite
 from dmpc._methods.coupled_constraints.reduced_gradient.simulation import Simulation
 from dmpc._methods.work import WORK, relative_time
 from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver, Successors
@@ -17,9 +18,14 @@ class ReducedGradientSettings:
     rho: float = 3.0
     # The multipliers are updated once the gradient is this fraction of the change that they would make, over rho.
     inner_tolerance: float = 0.5
-    # L is raised to this multiple of any curvature that exceeds it. The first that is seen understates the largest.
-    lipschitz_margin: float = 1.3
-    lipschitz_decay: float = 0.9  # with each solve, since the steepest direction may have come to lie on a bound
+    memory: int = 10  # past steps that shape the next. Half as many take a tenth more iterations.
+    # A step is rejected if the slope at its end is this fraction of that at its start, reversed. At one, a quadratic
+    # would have gained nothing.
+    overshoot: float = 0.8
+    # In steps along the gradient. In scaled units the curvature is about one at the least, and the first step is
+    # corrected at once if it is too long.
+    first_step: float = 0.1
+    longest_step: float = 1e6
 
 
 SETTINGS = ReducedGradientSettings()
@@ -27,17 +33,17 @@ SETTINGS = ReducedGradientSettings()
 
 @dataclass(frozen=True)
 class ReducedGradient(Solver):
-    """Single shooting: Nesterov's fast gradient method on the inputs, with the gradient from an adjoint simulation::
+    """Single shooting: a projected quasi-Newton method on the inputs, with the gradient by the adjoint equations::
 
-        x = the states that follow from the inputs v                      a round for each stage, forward in time
-        g = the gradient in v of  f(x, v) + rho dist(A z + y / rho)^2 / 2    and one for each stage, backward
-        u_next = clip(v - g / L),     v = u_next + momentum (u_next - u)
+        x = the states that follow from the inputs u                           a round for each stage, forward
+        g = the gradient in u of  f(x, u) + rho dist(A z + y / rho)^2 / 2      and one for each stage, backward
+        u <- clip(u - B g),   where B is L-BFGS's inverse Hessian in the inputs that are not held at a bound
 
     Every iterate obeys the dynamics, so tight coupling through them costs no iterations, and an iteration solves no
     QP. The other constraints, A z within bounds, are met by the method of multipliers: y is updated whenever g has
     become small. That is slow where many of them are active, and so is the whole method on an unstable plant.
 
-    See Richter, Jones and Morari (2012), and O'Donoghue and Candes (2015) for the restart of the momentum.
+    See Bertsekas (1982), "Projected Newton methods for optimization problems with simple constraints".
     """
 
     name = "reduced_gradient"
@@ -63,14 +69,23 @@ class ReducedGradient(Solver):
         return _Iteration(group)
 
 
+def reaches_only_input_bounds(group: DistributedQP, z: Array) -> bool:
+    """A round and a reduction: whether this iterate of another method reaches no constraint but inputs' bounds."""
+    structure = group.structure
+    with group.exchange.reliably():
+        values = np.concatenate([z, group.C @ z, group.collect(group.G @ z)])
+    lower, upper = group.all_bounds()
+    is_state = np.isin(np.arange(group.size), structure.state_of_row)
+    is_limit = np.append(is_state, structure.state_of_row[np.append(group.local.rows, group.coupling.rows)] < 0)
+    return not group.exchange.max((is_limit & ((values <= lower) | (values >= upper))).any())[0]
+
+
 class _Iteration(Iteration[DistributedQP]):
     """The *free* variables are the inputs and any slacks. The *limits* are the bounds on the states, and all the rows
     but the dynamics. Vectors of limits have an entry for each variable, local constraint and coupling constraint."""
 
-    u: Array  # the free variables
-    v: Array  # and where the momentum takes them
-    count: int  # of the iterations since the momentum was restarted
-    _last: tuple[Array, Array] | None  # the last v and its gradient, unless the multipliers have changed since
+    trial: Array  # the free variables to evaluate next
+    _accepted: tuple[Array, Array] | None  # the last ones that were, and the gradient there
 
     def __init__(self, group: DistributedQP) -> None:
         super().__init__(group)
@@ -80,6 +95,7 @@ class _Iteration(Iteration[DistributedQP]):
         self._is_dynamics = group.structure.state_of_row[self._row_order] >= 0
         self._has_rows = bool(group.exchange.max(not self._is_dynamics.all())[0])
         self._costates = np.zeros(group.size)
+        self._lbfgs = _kernels.LBFGS(SETTINGS.memory, len(self._free))
         self.reset()
 
     def refresh(self) -> None:
@@ -88,7 +104,6 @@ class _Iteration(Iteration[DistributedQP]):
             self.understatement = self.group.conditioning()
 
     def reset(self) -> None:
-        self.lipschitz = 1.0
         self.y = np.zeros(self.group.size + len(self._row_order))
 
     def shift_memory(self, successors: Successors) -> None:
@@ -101,51 +116,51 @@ class _Iteration(Iteration[DistributedQP]):
         row_bounds[self._row_order] = np.append(group.local_lower, group.row_lower)
         self._simulation.set_bounds(row_bounds)
 
-        lower = np.concatenate([group.lower, group.local_lower, group.row_lower])
-        upper = np.concatenate([group.upper, group.local_upper, group.row_upper])
+        lower, upper = group.all_bounds()
         is_limit = np.append(np.isfinite(lower[: group.size]) | np.isfinite(upper[: group.size]), ~self._is_dynamics)
         is_limit[self._free] = False
         self._limits = np.flatnonzero(is_limit)
         self._limit_bounds = lower[self._limits], upper[self._limits]
         self.y = self._next_y = finite(self.y) * is_limit
 
-        self.u = self.v = np.clip(finite(self.z[self._free]), *self._bounds)
-        self.lipschitz = max(1.0, SETTINGS.lipschitz_decay * self.lipschitz)
-        self.count = 0
-        self._last = None
+        self.trial = self._clipped(finite(self.z[self._free]))
+        self._accepted = None
+        self._lbfgs.clear(SETTINGS.first_step)
 
     def step(self) -> float:
         exchange = self.group.exchange
+        u = self.trial
         with exchange.reliably():
-            z, gradient, infeasibility = self._gradient(self.v)
-
-        lower, upper = self._bounds
-        last_v, last_gradient = self._last or (self.v, gradient)
-        move = self.v - last_v
-        u_next = np.minimum(np.maximum(self.v - gradient / self.lipschitz, lower), upper)
-        step = u_next - self.v
-        rise, length, agreement = exchange.sum(move @ (gradient - last_gradient), move @ move, step @ (u_next - self.u))
-        stationarity, infeasibility = exchange.max(or_infinite(self.lipschitz * largest(step)), infeasibility)
-        self._last = self.v, gradient
-
-        if rise > self.lipschitz * length:  # the step was too long
-            self.lipschitz = SETTINGS.lipschitz_margin * rise / length
-            u_next = np.minimum(np.maximum(self.v - gradient / self.lipschitz, lower), upper)
-            self.count = 0
-        elif agreement < 0:  # the momentum points uphill
-            self.count = 0
-        if stationarity < SETTINGS.inner_tolerance * infeasibility:
-            self.y = self._next_y
-            self._last = None
-
-        self.v = u_next + self.count / (self.count + 3) * (u_next - self.u)
-        self.u = u_next
-        self.count += 1
-        self.z = z
-        self.z[self._free] = u_next
+            self.z, gradient, infeasibility = self._gradient(u)
         self._prices = None
         self.group.last_solved = self
+        projected_gradient = u - self._clipped(u - gradient)
+        stationarity, infeasibility = exchange.max(or_infinite(largest(projected_gradient)), infeasibility)
+
+        last_u, last_gradient = self._accepted or (u, gradient)
+        move = u - last_u
+        last_slope, slope = exchange.sum(move @ last_gradient, move @ gradient)
+        if stationarity < SETTINGS.inner_tolerance * infeasibility:
+            self.y = self._next_y
+            self._accepted = None  # the function has changed, so evaluate it again here
+        elif last_slope > 0:  # the bounds have turned the step uphill
+            self._lbfgs.clear(SETTINGS.first_step)
+            self.trial = self._clipped(last_u - SETTINGS.first_step * last_gradient)
+        elif slope > -SETTINGS.overshoot * last_slope > 0:
+            self.trial = last_u + last_slope / (last_slope - slope) * move
+        else:
+            self._accepted = u, gradient
+            self.trial = self._clipped(u + self._direction(move, last_gradient, gradient, projected_gradient != 0))
         return max(stationarity, infeasibility)
+
+    def _direction(self, move: Array, last_gradient: Array, gradient: Array, may_move: Mask) -> Array:
+        """One reduction."""
+        move, last_descent, descent = move * may_move, -last_gradient * may_move, -gradient * may_move
+        sums = self.group.exchange.sum_each(self._lbfgs.products(move, last_descent, last_descent, descent, descent))
+        return self._lbfgs.direction(sums, move, last_descent, descent, SETTINGS.longest_step) * may_move
+
+    def _clipped(self, u: Array) -> Array:
+        return np.minimum(np.maximum(u, self._bounds[0]), self._bounds[1])
 
     @property
     def multipliers(self) -> Array:
@@ -163,10 +178,10 @@ class _Iteration(Iteration[DistributedQP]):
     def prices(self, prices: Array) -> None:
         self._prices: Array | None = prices
 
-    def _gradient(self, v: Array) -> tuple[Array, Array, float]:
+    def _gradient(self, u: Array) -> tuple[Array, Array, float]:
         """At these free variables: all the variables, the gradient, and how far the multipliers would move over rho."""
         group = self.group
-        z = self._simulation.forward(self._free, v)
+        z = self._simulation.forward(self._free, u)
         partial = group.H @ z + group.linear
         infeasibility = 0.0
         if self._has_rows or len(self._limits):
