@@ -104,6 +104,7 @@ class RunRecord(Reports):
     gap: Array
     violation: Array
     slack: Array
+    rollout_rounds: Indices
     applied: list[str]
     plans: dict[int, Prediction]
     estimates: Estimation | None

@@ -12,6 +12,7 @@ BY_ROWS = [
     "partial_inverse",
     "primal_subgradient",
     "proximal_multipliers",
+    "reduced_gradient",
     dmpc.solvers.ADMM(gauss_seidel=True),
 ]
 BY_COST = ["accelerated_jacobi", "cooperative", "coordinate_descent", "feasible_directions", "gauss_seidel", "jacobi"]

@@ -48,6 +48,8 @@ class Decision(Report):
     status : Status
     message : str
     iterations, rounds, reductions, bytes : int
+    rollout_rounds : int
+        With ``guard=False``, the rounds that only served to report `plan` and `gap`. The other counts leave them out.
     seconds : float
     residuals : ndarray
         The solver's residual after each iteration.
@@ -63,6 +65,7 @@ class Decision(Report):
     gap: float
     slack: Mapping[str, Array]
     applied: str
+    rollout_rounds: int = 0
 
     def __repr__(self) -> str:
         u = np.array2string(self.u, precision=4, threshold=8)

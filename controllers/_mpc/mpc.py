@@ -197,7 +197,8 @@ class MPC(HoldsSymbols):
             message=outcome.message,
             iterations=len(outcome.residuals),
             residuals=np.array(outcome.residuals),
-            traffic=exchange.counter.take(),
+            traffic=outcome.traffic,
+            rollout_rounds=outcome.rollout_rounds,
             seconds=exchange.clock() - began,
         )
         self._previous_input = decision.u.copy()

@@ -18,7 +18,7 @@ FIXED = 1e30  # as a diagonal entry of the Newton system, it holds a variable st
 
 
 class Inequalities(NamedTuple):
-    index: Indices
+    entry: Indices  # of v
     sign: Array
     bound: Array
 

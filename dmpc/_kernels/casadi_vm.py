@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from dmpc._arrays import Array, Indices, starts
 from dmpc._kernels.jit import device_function, kernel
@@ -50,7 +51,7 @@ class CasadiVM:
         How many there are.
     """
 
-    def __init__(self, code: Indices, constants: Array, function: ca.Function) -> None:
+    def __init__(self, code: NDArray[np.int32], constants: Array, function: ca.Function) -> None:
         self.code = code
         self.constants = constants
         self.inputs = function.nnz_in()

@@ -12,7 +12,7 @@ from dmpc._checks import unknown_name
 from dmpc._comms import Exchange
 from dmpc._methods import common_variable, coupled_constraints, coupled_cost
 from dmpc._methods.central import Central
-from dmpc._methods.coupled_constraints.reduced_gradient import ReducedGradient, reaches_only_input_bounds
+from dmpc._methods.coupled_constraints import ReducedGradient, reaches_only_input_bounds
 from dmpc._methods.work import WORK, own_block_values, relative_time
 from dmpc._qp import Alternative, DistributedQP, Iteration, ProblemClass, Solver
 

@@ -56,7 +56,8 @@ class DerivativePattern(NamedTuple):
             in_the_end = np.isfinite(shortest_path(sp.csr_array(direct), unweighted=True))
             reads[carried] = in_the_end[columns]
             is_nonlinear = in_the_end[is_nonlinear].any(axis=0)
-        return DerivativePattern(*np.nonzero(reads), np.flatnonzero(is_nonlinear), reads.shape, carried, column_of_row)
+        row, column = np.nonzero(reads)
+        return DerivativePattern(row, column, np.flatnonzero(is_nonlinear), reads.shape, carried, column_of_row)
 
 
 def chain_rule(step: Evaluator, pattern: DerivativePattern, path: Array, multipliers: Array) -> tuple[Array, ...]:

@@ -76,13 +76,13 @@ class Restarts(NLPSolver):
         self._restart_at(Iterate(self._nlp.moved(result.iterate.variables, nudge), result.iterate.multipliers))
         nudged = self._solve_within_domain(budget, options._replace(starts_feasible=False))
         # A gain below the cost of the nudge itself is the error of the two solves.
-        if _is_usable(nudged) and self._gain(result, nudged) > length * length:
-            self._vouched_for = 0.0
-            return nudged
-        if not _is_usable(nudged):  # it has shown nothing, so the next solve tries again
+        is_better = _is_usable(nudged) and self._gain(result, nudged) > length * length
+        if is_better or not _is_usable(nudged):  # only a nudge that leads back vouches for anything
             self._vouched_for = 0.0
         elif nudged.termination is Termination.BUDGET:  # the next sample goes on from where it got to
             self._pending_nudge = nudged.iterate.variables - result.iterate.variables
+        if is_better:
+            return nudged
         self._restart_at(result.iterate)
         return result
 

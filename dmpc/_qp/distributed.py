@@ -56,11 +56,6 @@ class DistributedQP(ScaledQP):
     def _with_copies(self) -> DistributedQP:
         return DistributedQP(self.original, self.exchange, ProblemClass.COUPLED_CONSTRAINTS)
 
-    @property
-    def kkt_indices(self) -> _kernels.KKTIndices:
-        """Of the agents' own QPs: the variables, and then the local constraints."""
-        return _kernels.KKTIndices(np.append(self.agent, self.local.agent), self.size, self.stage)
-
     def subproblems(self, *, penalised: bool = False) -> LocalQPs:
         """A solver for the agents' own QPs. With `penalised`, they can also carry a penalty on each coupling term."""
         local = LocalQPs(self, penalised) if self._spare is None or penalised else self._spare

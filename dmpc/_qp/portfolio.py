@@ -162,7 +162,7 @@ class Portfolio:
         if len(self._contenders) == 1 or not _has_room(budget, budget.used + 1) or current.alternative.is_sure:
             return math.inf
         if current is self.first and self._has_had_few_iterations():
-            iterations = SETTINGS.few_iterations * self._qps + 1 - current.iterations
+            iterations = SETTINGS.few_iterations * self._qps + 1.0 - current.iterations
         else:
             spent = self._spent(current)
             iterations = (self._cheapest_other(spent)[1] - spent) / (current.iteration_cost or math.ulp(0))

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from dmpc import _kernels
 from dmpc._arrays import Array
 from dmpc._comms import Exchange
 from dmpc._qp.constraints import CouplingConstraints, LocalConstraints
@@ -104,6 +105,11 @@ class ScaledQP:
         self.last_solved: LocalSolution | None = None
         self.deadline = np.inf
         self.is_cut_short = False
+
+    @property
+    def kkt_indices(self) -> _kernels.KKTIndices:
+        """Of the agents' own QPs: the variables, and then the local constraints."""
+        return _kernels.KKTIndices(np.append(self.agent, self.local.agent), self.size, self.stage)
 
     def collect(self, shares: Array) -> Array:
         """One round: for each coupling row, the sum of its terms, which come as `G @ z` gives them."""

@@ -35,6 +35,9 @@ class Archive:
         self._zip = zipfile.ZipFile(file)
         self._accepted: dict[str, int] = {}  # the size of each in bytes
 
+    def __contains__(self, key: str) -> bool:
+        return f"{key}.npy" in self._zip.namelist()
+
     def shape(self, key: str) -> tuple[int, ...]:
         return self._declared(key)[0]
 
@@ -65,7 +68,7 @@ class Archive:
         return int(self.integers(key))
 
     def holds_text(self, key: str, length: int) -> bool:
-        if f"{key}.npy" not in self._zip.namelist():
+        if key not in self:
             return False
         shape, dtype = self._declared(key)
         return shape == () and dtype.kind == "U" and dtype.itemsize == np.dtype(f"U{length}").itemsize

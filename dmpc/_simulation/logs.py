@@ -84,6 +84,7 @@ class DecisionLog(ReportLog):
 
     def __init__(self, mpc: Any, plant: Model, steps: int, plans_every: int) -> None:
         super().__init__(mpc, 0 if mpc is None else steps, DECISION_FIELDS)
+        self._arrays["rollout_rounds"] = np.zeros_like(self._arrays["rounds"])
         self._lists |= {"applied": [], "slack": []}
         self._plans: dict[int, Prediction] = {}
         self._plans_every = plans_every

@@ -36,7 +36,7 @@ class Run(RunRecord):
         "disturbance", "mismatch" (the plan stayed inside, but its model or estimate was off), "solver",
         "allowed" (a soft bound, or one that nothing enforced), or "start".
     status, message, applied : list
-    cost, stage_cost, gap, violation, iterations, rounds, reductions, bytes, seconds : ndarray
+    cost, stage_cost, gap, violation, iterations, rounds, rollout_rounds, reductions, bytes, seconds : ndarray
         As in each sample's decision.
     slack : ndarray
         Each plan's largest violation of a soft constraint.

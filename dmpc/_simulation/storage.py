@@ -85,6 +85,7 @@ class _Writer:
             self._layout(kind, run._series[kind].layout)
         self.arrays["reference"] = reference_table(run)
         self.arrays |= {name: getattr(run, name) for name in _DECISION_KEYS}
+        self.arrays["rollout_rounds"] = run.rollout_rounds
         self.arrays["edges"] = run._edges
         self.arrays["plan_samples"] = np.array(list(run.plans), dtype=np.int64)
         self.arrays["plan_x"] = np.array([plan.x for plan in run.plans.values()])
@@ -153,6 +154,8 @@ class _Reader:
         decisions = self._check_reports("", most=samples - 1)
         for key in (*_DECISION_KEYS, "applied"):
             expect(key, decisions)
+        if "rollout_rounds" in self._archive:
+            expect("rollout_rounds", decisions)
         expect("edges", range(len(self._names("agents")) ** 2 + 1), 2)
         (plans,) = expect("plan_samples", range(decisions + 1))
         if plans:
@@ -199,8 +202,10 @@ class _Reader:
         agents = self._names("agents")
         samples = self._indices("plan_samples", len(reports["status"])).tolist()
         plans = zip(samples, read("plan_x"), read("plan_u"), strict=True)
+        has_rollout_rounds = "rollout_rounds" in self._archive
         return {
             **reports,
+            "rollout_rounds": read("rollout_rounds") if has_rollout_rounds else np.zeros_like(reports["rounds"]),
             **{name: read(name) for name in ("t", "excess", *_DECISION_KEYS)},
             "reference": dict(zip(self._names("reference"), read("reference").T, strict=True)),
             "cause": self._texts("cause"),

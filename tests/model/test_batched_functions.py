@@ -82,7 +82,9 @@ def test_without_a_hessian_the_jacobian_follows_a_change_of_scheme():
 
     coarse = checked_jacobian()
     pattern = function.jacobian_pattern
-    assert function.calibrate(point[None])
+    first_scheme = function.scheme
+    function.calibrate(point[None])
+    assert function.scheme != first_scheme
     assert_array_equal(function.jacobian_pattern, pattern)
     assert_allclose(function.values(point[None]), [[1 / 4]], rtol=1e-5)
     assert_allclose(checked_jacobian(), [[1 / 16, -1 / 16]], rtol=1e-3)

@@ -44,7 +44,7 @@ class BaselinePolicy(Policy):
             candidate = self._solve(sample, self._solve_options(attempt, self._options.stop.tolerance))
             return candidate, Verdict(candidate.termination)
 
-        (plan, _), _ = sample.recovery.solve(run, sample.budget)
+        plan = sample.recovery.solve(run, sample.budget)[0].plan
         return AppliedPlan(plan, "solver", Status.STOPPED_EARLY, f"Baseline {self._baseline.name!r}: no negotiation.")
 
     def _solver_parameters(self, parameters: Trajectory) -> Trajectory:

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,11 @@ from controllers._mpc.suboptimal.rollout import Rollout
 from controllers._mpc.suboptimal.shifting import PlanShift
 from controllers._mpc.terminal import TerminalController
 from dmpc._arrays import Array
+from dmpc._comms import Traffic
 from dmpc._nlp import SolveOptions
 from dmpc._ocp import OCP, Reformulation, Trajectory
-from dmpc._qp import Budget, ProblemClass, Solver, Termination, checked_tolerance
-from dmpc._shooting import FeasibilityProblem, MultipleShooting, OCPSolver, Scales, StagedIterate
+from dmpc._qp import Budget, ProblemClass, Solver, checked_tolerance
+from dmpc._shooting import FeasibilityProblem, MultipleShooting, OCPResult, OCPSolver, Scales, StagedIterate
 from dmpc._status import Status, Stop
 
 
@@ -43,12 +45,13 @@ class TimeMarginSettings:
     """Under `Stop(seconds=)`, the solver is stopped early by the time that it takes to finish a plan."""
 
     first_rollouts: float = 3.0  # before any sample: the solver's plan, a combination, and the duality gap
-    # A nonlinear problem's first sample often takes this many, so a method that would then take over is built before.
-    likely_iterations: int = 100
     memory: float = 0.9  # of the margin that is kept each sample, so one slow sample is forgotten in a few dozen
 
 
 SETTINGS = TimeMarginSettings()
+
+# A nonlinear problem's first sample often takes this many, so a method that would then take over is built before.
+LIKELY_ITERATIONS = 100
 
 
 class AppliedPlan(NamedTuple):
@@ -71,6 +74,8 @@ class Outcome(NamedTuple):
     gap: float
     slack: Mapping[str, Array]
     residuals: list[float]
+    traffic: Traffic
+    rollout_rounds: int
 
 
 class WarmStart(NamedTuple):
@@ -88,7 +93,10 @@ class Sample:
     budget: Budget
     recovery: Recovery
     shifted_plan: EvaluatedPlan | None = None  # once it has been asked for
+    incumbent: EvaluatedPlan | None = None  # likewise: that plan, or what stands in for it
     solved_at: float = math.nan  # when the solver last returned
+    # If the input is known before the plan is rolled out: the messages until then, and the solver's own trajectory.
+    unguarded: tuple[Traffic, Trajectory] | None = None
 
 
 class Policy(ABC):
@@ -123,7 +131,7 @@ class Policy(ABC):
         self._followed_scales: Scales | None = solver.scales
         self._follow_scales()
         if not shooting.ocp.is_linear and not options.stop.iterations:
-            solver.prepare_alternatives(SETTINGS.likely_iterations)
+            solver.prepare_alternatives(LIKELY_ITERATIONS)
         self._first_time_margin = 0.0 if options.stop.seconds is None else self._prepare_for_deadlines()
         self._time_margin = self._first_time_margin
 
@@ -172,12 +180,7 @@ class Policy(ABC):
                 solver.warm_start(last_iterate)
                 self._shift_warm_start()
 
-        plan = decided.plan
-        whole = self._evaluator.shooting.assembled(plan.trajectory)
-        if math.isfinite(plan.cost):
-            self._previous_plan = whole
-        plan = EvaluatedPlan(whole, *plan[1:])
-        return Outcome(plan, *decided[1:], self._evaluator.slacks(whole), budget.residuals)
+        return self._outcome(sample, decided)
 
     def reset(self) -> None:
         self._forget_progress()
@@ -224,6 +227,19 @@ class Policy(ABC):
     def _follow_scales(self) -> None:
         """The solver has new scales and a new linearisation."""
 
+    def _outcome(self, sample: Sample, decided: AppliedPlan) -> Outcome:
+        assembled = self._evaluator.shooting.assembled
+        plan = decided.plan._replace(trajectory=assembled(decided.plan.trajectory))
+        traffic, rollout_rounds = self._exchange.counter.take(), 0
+        if sample.unguarded is not None:  # no later input may depend on the roll-out either
+            rollout_rounds = traffic.rounds
+            traffic, trajectory = sample.unguarded
+            self._previous_plan = assembled(trajectory)
+        elif math.isfinite(plan.cost):
+            self._previous_plan = plan.trajectory
+        slacks = self._evaluator.slacks(plan.trajectory)
+        return Outcome(plan, *decided[1:], slacks, sample.budget.residuals, traffic, rollout_rounds)
+
     def _shift_warm_start(self) -> None:
         if self._previous_plan is not None:
             self._solver.shift()
@@ -251,21 +267,35 @@ class Policy(ABC):
         return Sample(parameters, budget, recovery)
 
     def _solve(self, sample: Sample, options: SolveOptions) -> Candidate:
-        """Run the method, and roll out its inputs."""
         result = self._solver.solve(sample.budget, options)
         sample.solved_at = self._exchange.clock()
-        if self.ocp.is_linear or result.termination is Termination.NOT_FINITE:
-            return Candidate(self._roll_out(result.trajectory), result)
+        return Candidate(result, partial(self._solver_plan, sample, result))
 
+    def _solver_plan(self, sample: Sample, result: OCPResult) -> EvaluatedPlan:
+        """Roll out the latest result's inputs, and in the same messages the shifted plan's if that will be needed."""
+        self._follow_linearisation(result)
+        target = self._reformulation.inverse(result.trajectory)
+        if sample.shifted_plan is None and self._previous_plan is not None and self._will_compare(result):
+            shifted = self._shift(self._previous_plan, sample.parameters)
+            plan, sample.shifted_plan = self._evaluator.roll_out_together(target, shifted)
+        else:
+            plan = self._evaluator.roll_out(target)
+        if not (self.ocp.is_linear or result.termination.is_finished) and math.isfinite(plan.cost):
+            # An early iterate can be far from any trajectory of the model, and is a poor place to linearise.
+            self._solver.linearise_at(result.trajectory.overlaid(plan.trajectory))
+        return plan
+
+    def _will_compare(self, result: OCPResult) -> bool:
+        """Whether this result's plan will be compared with the shifted plan."""
+        return False
+
+    def _follow_linearisation(self, result: OCPResult) -> None:
+        if self.ocp.is_linear:
+            return
         has_drifted = self._solver.has_drifted()
         if has_drifted or result.scales is not self._followed_scales:
             self._followed_scales = None if has_drifted else result.scales
             self._follow_scales()
-        plan = self._roll_out(result.trajectory)
-        if not result.termination.is_finished and math.isfinite(plan.cost):
-            # An early iterate can be far from any trajectory of the model, and is a poor place to linearise.
-            self._solver.linearise_at(result.trajectory.overlaid(plan.trajectory))
-        return Candidate(plan, result)
 
     def _solve_options(self, attempt: Attempt, tolerance: float) -> SolveOptions:
         return SolveOptions(

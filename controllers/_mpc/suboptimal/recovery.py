@@ -41,11 +41,23 @@ class Failure(Exception):
         self.least_violating = least_violating
 
 
-class Candidate(NamedTuple):
-    """A plan, and the solver's result that it was made from."""
+class Candidate:
+    """A solver's result, and its plan. That is rolled out only when it is asked for, since it takes many rounds."""
 
-    plan: EvaluatedPlan
-    result: OCPResult
+    def __init__(self, result: OCPResult, make_plan: Callable[[], EvaluatedPlan]) -> None:
+        self.result = result
+        self._make_plan = make_plan
+        self._plan: EvaluatedPlan | None = None
+
+    @property
+    def plan(self) -> EvaluatedPlan:
+        if self._plan is None:
+            self._plan = self._make_plan()
+        return self._plan
+
+    @property
+    def is_rolled_out(self) -> bool:
+        return self._plan is not None
 
     @property
     def termination(self) -> Termination:
@@ -61,6 +73,9 @@ class Attempt(NamedTuple):
 
     may_be_infeasible: bool  # then a stall ends the solve
     starts_feasible: bool = False
+
+
+Run = Callable[[Attempt], tuple[Candidate, Verdict]]
 
 
 class Recovery:
@@ -112,17 +127,25 @@ class Recovery:
     def is_feasible(self, plan: EvaluatedPlan, result: OCPResult) -> bool:
         return plan.scaled_violation <= self.tolerance(plan, result)
 
-    def solve(self, run: Callable[[Attempt], tuple[Candidate, Verdict]], budget: Budget) -> tuple[Candidate, Verdict]:
-        """Run the method. If it gets stuck, ask whether the constraints can be met, and let it go on if they can."""
+    def solve(
+        self, run: Run, budget: Budget, incumbent: Callable[[], EvaluatedPlan | None] = lambda: None
+    ) -> tuple[Candidate, Verdict]:
+        """Run the method. If it gets stuck, ask whether the constraints can be met, and let it go on if they can.
+
+        `incumbent` gives a plan that shows as much, if there is one.
+        """
         ocp = self._solver.ocp
         restorations = (1 if ocp.is_linear else SETTINGS.max_restorations) if ocp.can_be_infeasible else 0
         attempt = Attempt(may_be_infeasible=restorations > 0)
         while True:
-            candidate, verdict = run(attempt)
-            if verdict.termination is Termination.NOT_FINITE:
-                raise self._not_finite(candidate.result)
+            candidate, verdict = self._finite(*run(attempt))
             if not verdict.is_stuck:
                 return candidate, verdict
+            if (feasible := incumbent()) is not None:
+                if verdict.termination is Termination.STALLED and not budget.is_spent:
+                    candidate, verdict = self._finite(*run(Attempt(may_be_infeasible=False)))
+                has_failed = verdict.termination.is_failure
+                return self._restarted_from(feasible, candidate) if has_failed else (candidate, verdict)
             if not restorations or budget.is_spent:
                 break
             restorations -= 1
@@ -133,21 +156,6 @@ class Recovery:
         if verdict.termination.is_failure:
             raise self._no_optimum(candidate.result)
         return candidate, verdict
-
-    def improve(
-        self, incumbent: EvaluatedPlan, run: Callable[[Attempt], tuple[Candidate, Verdict]]
-    ) -> tuple[Candidate, Verdict]:
-        """Run the method with a feasible plan in hand, so that getting stuck is no sign of infeasibility.
-
-        It happens near rest, where the state is no larger than the rounding in the terminal constraint.
-        """
-        candidate, verdict = run(Attempt(may_be_infeasible=False))
-        if verdict.termination is Termination.NOT_FINITE:
-            raise self._not_finite(candidate.result)
-        if not verdict.termination.is_failure:
-            return candidate, verdict
-        self._solver.reset_to(self._parameters.overlaid(incumbent.trajectory))
-        return Candidate(candidate.plan, self._solver.result()), Verdict(Termination.STALLED)
 
     def cheapest_plan(self, guess: EvaluatedPlan) -> EvaluatedPlan | None:
         """What the interior-point method makes of the problem before the deadline. It need not be feasible."""
@@ -178,6 +186,17 @@ class Recovery:
                 return plan
         return self._roll_out(self._parameters.held()) if shifted is None else shifted
 
+    def _finite(self, candidate: Candidate, verdict: Verdict) -> tuple[Candidate, Verdict]:
+        if verdict.termination is Termination.NOT_FINITE:
+            raise self._not_finite(candidate.result)
+        return candidate, verdict
+
+    def _restarted_from(self, feasible: EvaluatedPlan, failed: Candidate) -> tuple[Candidate, Verdict]:
+        """A method can fail near rest, where the state is no larger than the rounding in the terminal constraint."""
+        plan = failed.plan
+        self._solver.reset_to(self._parameters.overlaid(feasible.trajectory))
+        return Candidate(self._solver.result(), lambda: plan), Verdict(Termination.STALLED)
+
     def _least_violating(self, checked: FeasibilityResult) -> EvaluatedPlan:
         """Phase II: the cheapest of the plans that exceed no constraint by more than phase I had to."""
         least = self._roll_out(checked.trajectory)
@@ -191,7 +210,7 @@ class Recovery:
     def _restore(self, stuck: Candidate, verdict: Verdict) -> bool:
         """Have the solver go on within constraints that can be met. Returns whether it then starts within them."""
         solver = self._solver
-        plan, result = stuck
+        plan, result = stuck.plan, stuck.result
         is_slow = verdict.termination is Termination.STALLED and solver.ocp.is_linear
         if self.is_feasible(plan, result) and (is_slow or not solver.ocp.is_linear):
             guess, bounds, is_feasible = result.trajectory.overlaid(plan.trajectory), None, True

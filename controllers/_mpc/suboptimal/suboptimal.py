@@ -71,29 +71,33 @@ class SuboptimalPolicy(Policy):
         self._verified: tuple[Choice, PlanCheck] | None = None  # the plan that was last checked
         self._chosen_name = None if isinstance(solver, Auto) else solver.name
         self._needs_feasible_start = True
-        self._iterations_infeasible = 0  # spent over consecutive samples without a feasible plan
+        self._iterations_infeasible = 0  # spent since a plan was last seen to be feasible
 
     def _decide(self, sample: Sample) -> AppliedPlan:
         budget = sample.budget
-        if self._options.guard and self._options.stop.seconds is not None:
-            self._shifted_plan(sample)  # now, so that it counts against the budget
-        mended = self._mend_shifted_plan(sample) if self._is_strict else None
-        (plan, result), verdict = self._run_method(sample)
+        if self._is_strict and self._options.stop.seconds is not None:
+            self._incumbent(sample)  # now, since the method will leave no time to mend it
+        run = partial(self._solve_and_verify, sample)
+        candidate, verdict = sample.recovery.solve(run, budget, partial(self._feasible_incumbent, sample))
+        result = candidate.result
         if verdict.has_converged and self._verified is not None:
             choice, check = self._verified
             self._note_feasible(choice, result)
             return AppliedPlan(*choice, verdict.status, "", _gap(choice.plan, check.lower_bound))
 
         message = stopped_early_message(verdict, budget, result.residual, self._chosen_name)
+        if not (self._options.guard or candidate.is_rolled_out or self._is_check_due(budget)):
+            return self._unguarded(sample, result, message)
+
         iterations = budget.used
-        choice = self._accept(sample, plan, result)
+        choice = self._accept(sample, candidate.plan, result)
         if not sample.recovery.is_feasible(choice.plan, result):
             choice, result = self._recover_feasibility(sample, choice, result)
         plan = choice.plan
-        if plan is mended:
+        if plan is sample.incumbent and plan is not sample.shifted_plan:
             choice = Choice(plan, "fallback")
         if not math.isfinite(plan.cost):
-            raise self._not_finite(plan)
+            raise Failure(Status.FAILED, self._not_finite_message(plan))
 
         if budget.used > iterations:
             message += f" The search for a first feasible plan took {budget.used - iterations} more."
@@ -101,28 +105,48 @@ class SuboptimalPolicy(Policy):
             message += " The method had no feasible plan, so this one is from the feasibility problem."
         if sample.recovery.is_feasible(plan, result):
             self._note_feasible(choice, result)
-        else:
-            message += f" The plan exceeds a constraint by {plan.violation:.3g}."
-        lower_bound = -math.inf if budget.is_cut_short else self._solver.lower_bound(result)
-        return AppliedPlan(*choice, verdict.status, message, _gap(plan, lower_bound))
+        return self._stopped_early(sample, choice, result, message)
 
-    def _mend_shifted_plan(self, sample: Sample) -> EvaluatedPlan | None:
-        """If the shifted plan has only drifted out of the constraints, put the cheapest feasible one in its place."""
-        shifted = self._shifted_plan(sample)
-        if shifted is None or not self._tolerated < shifted.scaled_violation <= SETTINGS.drift * self._tolerated:
-            return None
-        mended = sample.recovery.cheapest_plan(shifted)
-        if mended is None or not mended.scaled_violation <= self._tolerated:
-            return None
-        sample.shifted_plan = mended
-        return mended
+    def _unguarded(self, sample: Sample, result: OCPResult, message: str) -> AppliedPlan:
+        """The input is the solver's. Its plan is rolled out for the report alone, and so is counted apart."""
+        sample.unguarded = self._exchange.counter.take(), result.trajectory
+        self._iterations_infeasible += sample.budget.used
+        self._follow_linearisation(result)
+        plan = self._roll_out(result.trajectory)
+        if not math.isfinite(plan.cost):
+            return AppliedPlan(plan, "solver", Status.FAILED, self._not_finite_message(plan))
+        return self._stopped_early(sample, Choice(plan, "solver"), result, message)
 
-    def _run_method(self, sample: Sample) -> tuple[Candidate, Verdict]:
-        run = partial(self._solve_and_verify, sample)
-        shifted = self._shifted_plan(sample) if self._is_strict else None
-        if shifted is not None and shifted.scaled_violation <= self._tolerated:
-            return sample.recovery.improve(shifted, run)
-        return sample.recovery.solve(run, sample.budget)
+    def _stopped_early(self, sample: Sample, choice: Choice, result: OCPResult, message: str) -> AppliedPlan:
+        if not sample.recovery.is_feasible(choice.plan, result):
+            message += f" The plan exceeds a constraint by {choice.plan.violation:.3g}."
+        lower_bound = -math.inf if sample.budget.is_cut_short else self._solver.lower_bound(result)
+        return AppliedPlan(*choice, Status.STOPPED_EARLY, message, _gap(choice.plan, lower_bound))
+
+    def _will_compare(self, result: OCPResult) -> bool:
+        return self._is_strict or (self._options.guard and not result.termination.is_finished)
+
+    def _is_check_due(self, budget: Budget) -> bool:
+        """Whether a plan that is not feasible would now lead to the feasibility problem."""
+        is_overdue = self._iterations_infeasible + budget.used >= FEASIBILITY.iterations_before_check
+        return not self._options.is_budgeted or (is_overdue and self.ocp.can_be_infeasible)
+
+    def _incumbent(self, sample: Sample) -> EvaluatedPlan | None:
+        """The plan to beat: the shifted plan, mended if need be."""
+        if sample.incumbent is None and (shifted := self._shifted_plan(sample)) is not None:
+            sample.incumbent = self._mended(sample, shifted) if self._is_strict else shifted
+        return sample.incumbent
+
+    def _mended(self, sample: Sample, shifted: EvaluatedPlan) -> EvaluatedPlan:
+        """If the shifted plan has only drifted out of the constraints, the cheapest feasible plan in its place."""
+        if not self._tolerated < shifted.scaled_violation <= SETTINGS.drift * self._tolerated:
+            return shifted
+        cheapest = sample.recovery.cheapest_plan(shifted)
+        return cheapest if cheapest is not None and cheapest.scaled_violation <= self._tolerated else shifted
+
+    def _feasible_incumbent(self, sample: Sample) -> EvaluatedPlan | None:
+        incumbent = self._incumbent(sample) if self._is_strict else None
+        return incumbent if incumbent is not None and incumbent.scaled_violation <= self._tolerated else None
 
     def _solve_and_verify(self, sample: Sample, attempt: Attempt) -> tuple[Candidate, Verdict]:
         """Run the method until the budget ends, or the plan that would be applied passes its check."""
@@ -162,7 +186,7 @@ class SuboptimalPolicy(Policy):
         return Choice(plan, "solver"), errors
 
     def _accept(self, sample: Sample, plan: EvaluatedPlan, result: OCPResult) -> Choice:
-        shifted = self._shifted_plan(sample) if self._options.guard else None
+        shifted = self._incumbent(sample) if self._options.guard else None
         if shifted is None:
             return Choice(plan, "solver")
         cheaper = plan if plan.cost < shifted.cost else shifted
@@ -172,8 +196,8 @@ class SuboptimalPolicy(Policy):
         """With no feasible plan in hand: search for the first, or now and then ask whether there is one."""
         options = self._options
         recovery = sample.recovery
+        is_overdue = self._is_check_due(sample.budget)
         self._iterations_infeasible += sample.budget.used
-        is_overdue = not options.is_budgeted or self._iterations_infeasible >= FEASIBILITY.iterations_before_check
 
         found = None
         if options.guard and options.is_budgeted and self._needs_feasible_start:
@@ -230,7 +254,7 @@ class SuboptimalPolicy(Policy):
             return False
         return _gap(plan, self._solver.lower_bound(result)) <= (self._options.stop.gap or 0.0)
 
-    def _not_finite(self, plan: EvaluatedPlan) -> Failure:
+    def _not_finite_message(self, plan: EvaluatedPlan) -> str:
         ocp = self.ocp
         states = self._evaluator.shooting.assembled(plan.trajectory).x
         what = "the cost of the plan is not finite"
@@ -239,11 +263,7 @@ class SuboptimalPolicy(Policy):
             agent = self._exchange.names[ocp.variables.agent[state]]
             what = f"the equation of {ocp.variable_label(state)} is {states[stage, state]}"
             what += f" in agent {agent!r} at stage {stage - 1}"
-        remedy = "Allow more iterations or linearisations."
-        return Failure(
-            Status.FAILED,
-            f"Failed: under the inputs of an unfinished solve, {what}. {remedy}",
-        )
+        return f"Failed: under the inputs of an unfinished solve, {what}. Allow more iterations or linearisations."
 
     def _solver_parameters(self, parameters: Trajectory) -> Trajectory:
         return parameters

@@ -17,7 +17,7 @@ from dmpc._methods.coupled_constraints.interior_point import InteriorPoint
 from dmpc._methods.coupled_constraints.partial_inverse import PartialInverse
 from dmpc._methods.coupled_constraints.primal_subgradient import PrimalSubgradient
 from dmpc._methods.coupled_constraints.proximal_multipliers import ProximalMultipliers
-from dmpc._methods.coupled_constraints.reduced_gradient import ReducedGradient
+from dmpc._methods.coupled_constraints.reduced_gradient import ReducedGradient, reaches_only_input_bounds
 from dmpc._qp import DistributedQP, Solver
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "ProximalMultipliers",
     "ReducedGradient",
     "choose",
+    "reaches_only_input_bounds",
 ]
 
 

@@ -31,7 +31,7 @@ def rolled_out(A, *, stabilised):
     rollout = Rollout(ocp, Exchange("ab"))
     if stabilised:
         rollout.stabilise(sp.csr_array(np.hstack([A, B])), np.ones(ocp.width))
-    plan = rollout(starting_at(ocp, 1e-9))
+    (plan,) = rollout(starting_at(ocp, 1e-9))
     assert_allclose(plan.x[1:], plan.x[:-1] @ A.T + plan.u @ B.T, rtol=1e-9, atol=1e-22)
     return plan
 

@@ -1,8 +1,9 @@
-"""The primal-dual interior-point method, whose Newton systems are solved along a spanning tree."""
+"""The primal-dual interior-point method, whose Newton systems are factored along the links."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -36,9 +37,12 @@ class InteriorPoint(Solver):
         corrector = Newton's step toward s nu = sigma mu - ds dnu,   with the predictor's ds and dnu
         take as much of the corrector as keeps s and nu positive
 
-    Each agent eliminates its own variables from the Newton system. The coupling constraints are then eliminated up a
-    spanning tree of the agents' links, so a solve takes twice the tree's height in rounds. Lost messages are sent
-    again. A warm start saves little.
+    A solve begins with Newton steps on the last solve's active set, which end it in one or two iterations if that has
+    hardly changed. Otherwise the iteration above takes over, warm-started, and if that fails from cold.
+
+    Each agent eliminates its own variables from the Newton system. The coupling constraints are then eliminated in a
+    minimum-degree order, and what each agent leaves is passed along the links to the next. So an iteration takes
+    several times the network's diameter in rounds. Lost messages are sent again.
 
     See Nocedal and Wright, "Numerical Optimization", section 16.6.
     """
@@ -54,7 +58,7 @@ class InteriorPoint(Solver):
     def refusal(self, group: DistributedQP) -> str | None:
         values = assembly_tree(group.with_coupling_constraints).stored_values
         if values > SETTINGS.max_stored_values:
-            return f"so many constraints cross its spanning tree that the factors would hold {values:.2g} numbers"
+            return f"so many constraints join the agents that its factors would hold {values:.2g} numbers"
         return None
 
     def iteration_cost(self, group: DistributedQP) -> float:
@@ -68,12 +72,15 @@ class InteriorPoint(Solver):
         return iteration if restated is group else _OnCopies(group, iteration)
 
 
+Attempt = ActiveSetSteps | PredictorCorrector
+
+
 class _Iteration(Iteration[DistributedQP]):
     """`z`, `prices` and `multipliers` are those of the iterate with the least residual so far."""
 
     multipliers: Array  # of the local constraints
-    _attempts: Iterator[ActiveSetSteps | PredictorCorrector]  # those that are left for this solve
-    _attempt: ActiveSetSteps | PredictorCorrector | None
+    _attempt: Attempt | None
+    _next_attempts: list[Callable[[], Attempt]]
     _least_residual: float
 
     def __init__(self, group: DistributedQP) -> None:
@@ -92,8 +99,14 @@ class _Iteration(Iteration[DistributedQP]):
             self._y = self._y.take(successors.variables_and_rows)
 
     def start(self) -> None:
-        self._attempts = self._attempts_from(self._clipped(finite(self.z)), self._y)
-        self._attempt = next(self._attempts)
+        """The attempts go from the one that gains most from a good warm start to the one that needs none."""
+        group = self.group
+        start = group, self._system, Bounds(group), self._clipped(finite(self.z))
+        y = np.append(np.zeros(group.size + len(group.local.rows)), self.prices) if self._y is None else self._y
+        self._attempt = ActiveSetSteps(*start, finite(y))
+        self._next_attempts = [partial(PredictorCorrector, *start, None)]
+        if self._y is not None:
+            self._next_attempts.insert(0, partial(PredictorCorrector, *start, finite(y)))
         self._least_residual = math.inf
         self.is_exhausted = False
 
@@ -113,19 +126,9 @@ class _Iteration(Iteration[DistributedQP]):
             first_price = len(attempt.y) - len(self.prices)
             self.multipliers, self.prices = attempt.y[group.size : first_price], attempt.y[first_price:]
         if residual == 0 or attempt.is_exhausted:
-            self._attempt = next(self._attempts, None) if residual else None
+            self._attempt = self._next_attempts.pop(0)() if residual and self._next_attempts else None
         self.is_exhausted = self._attempt is None
         return self._least_residual
-
-    def _attempts_from(self, z: Array, y: Array | None) -> Iterator[ActiveSetSteps | PredictorCorrector]:
-        """From the one that gains most from a good warm start to the one that needs none."""
-        group = self.group
-        problem = group, self._system, Bounds(group)
-        guess = np.append(np.zeros(group.size + len(group.local.rows)), self.prices) if y is None else y
-        yield ActiveSetSteps(*problem, z, finite(guess))
-        if y is not None:
-            yield PredictorCorrector(*problem, z, finite(y))
-        yield PredictorCorrector(*problem, z, None)
 
     def _clipped(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.group.lower), self.group.upper)

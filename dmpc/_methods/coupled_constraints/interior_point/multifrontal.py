@@ -41,7 +41,8 @@ class MultifrontalCholesky:
         self.rank = self._positions - vector_starts[term_agent]
         self.row_start = matrix_starts[term_agent] + self.rank * tree.sizes[term_agent] - triangle_size(self.rank)
 
-        _, element, *up = schedule
+        element = schedule.element
+        up = schedule.round, schedule.sender, schedule.receiver
         down = self._last_round - 1 - schedule.round, schedule.receiver, schedule.sender
         vectors = vector_starts[element], tree.sizes[element]
         self._matrices_up = Relay(exchange, Hops(*up, matrix_starts[element], triangle_size(tree.sizes[element])))

@@ -103,7 +103,7 @@ class NewtonSystem:
         return self._by_row(solution)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
-        """To this relative residual. Where the factor falls short, it preconditions the GCR method (Eisenstat, 1983)."""
+        """To this relative residual. Where the factor falls short, it preconditions GCR (Eisenstat, 1983)."""
         exchange = self._group.exchange
         weights = self._weights()
         solution = self.solve_roughly(rhs)

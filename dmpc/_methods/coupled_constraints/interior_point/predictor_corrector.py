@@ -118,7 +118,7 @@ class PredictorCorrector:
         bounds = self._bounds
         prox = SETTINGS.primal_prox / self._cost_weight, SETTINGS.dual_prox * self._cost_weight
         diagonal, compliance = _kernels.barrier_diagonal(
-            bounds.inequalities.index, weights, bounds.is_equality, self._group.size, *prox
+            bounds.inequalities.entry, weights, bounds.is_equality, self._group.size, *prox
         )
         self._system.factorise(diagonal, self._cost_weight)
         return compliance
@@ -156,8 +156,8 @@ class PredictorCorrector:
         # A bound that is far away matters only if its spring pulls toward it, and the variable has no curvature.
         pull = np.maximum(stretches, 0)
         curvature = np.append(self._system.hessian_diagonal, np.full(len(v) - size, np.inf))[index]
-        gain = pull @ np.fmin(s, pull / curvature)
-        log_slacks, gain, count = group.exchange.sum(np.log(s).sum(), gain, len(s))
+        own_gain = pull @ np.fmin(s, pull / curvature)
+        log_slacks, gain, count = group.exchange.sum(np.log(s).sum(), own_gain, len(s))
         mu = SETTINGS.first_mu * max(stretch * np.exp(log_slacks / max(count, 1)), gain / max(count, 1))
         return Point(w, s, mu / s)
 

@@ -86,6 +86,7 @@ class _Iteration(Iteration[DistributedQP]):
 
     trial: Array  # the free variables to evaluate next
     _accepted: tuple[Array, Array] | None  # the last ones that were, and the gradient there
+    _prices: Array | None  # until they are asked for
 
     def __init__(self, group: DistributedQP) -> None:
         super().__init__(group)
@@ -176,7 +177,7 @@ class _Iteration(Iteration[DistributedQP]):
 
     @prices.setter
     def prices(self, prices: Array) -> None:
-        self._prices: Array | None = prices
+        self._prices = prices
 
     def _gradient(self, u: Array) -> tuple[Array, Array, float]:
         """At these free variables: all the variables, the gradient, and how far the multipliers would move over rho."""
