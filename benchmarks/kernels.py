@@ -45,7 +45,8 @@ def array_kernels(agents: int) -> dict[str, float]:
     errors = sp.csr_array(sp.eye_array(len(z)) - sp.eye_array(len(z), k=width))  # a signal less its reference
     weight = sp.csr_array(sp.eye_array(len(z)))
     our_errors, our_weight = _kernels.COOMatrix(errors), _kernels.COOMatrix(weight)
-    our_dynamics = _kernels.BlockedCSR(dynamics)
+    our_dynamics = _kernels.StageMap(dynamics)
+    no_inputs = _kernels.InputLaw(*np.zeros((3, 0)), sp.csr_array((0, states)))
 
     def cost() -> tuple[float, float]:
         residuals = errors @ z
@@ -66,7 +67,9 @@ def array_kernels(agents: int) -> dict[str, float]:
 
     return {
         "a plan's cost (SciPy)": ratio(cost, lambda: our_weight.quadratic_form(our_errors @ z, width), calls),
-        "a roll-out (SciPy)": ratio(roll_out, lambda: our_dynamics.roll_out(trajectory), calls),
+        "a roll-out (SciPy)": ratio(
+            roll_out, lambda: our_dynamics.roll_out(trajectory, trajectory, z, no_inputs), calls
+        ),
         "norms and violations (NumPy)": ratio(norms, our_norms, calls),
     }
 

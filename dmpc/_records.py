@@ -1,7 +1,7 @@
 """The data of a simulation, as plain records that the simulator fills and the plots and file writers read."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -104,7 +104,7 @@ class RunRecord(Reports):
     gap: Array
     violation: Array
     slack: Array
-    rollout_rounds: Indices
+    rollout_rounds: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     applied: list[str]
     plans: dict[int, Prediction]
     estimates: Estimation | None

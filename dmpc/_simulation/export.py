@@ -81,7 +81,7 @@ def _step_fields(run: RunRecord) -> dict[str, Any]:
     """What a run holds for each step, beside its signals."""
     fields = {"excess": run.excess, "cause": run.cause}
     if run.status:
-        fields |= {name: getattr(run, name) for name in (*DECISION_FIELDS, "slack", "applied")}
+        fields |= {name: getattr(run, name) for name in (*DECISION_FIELDS, "slack", "applied", "rollout_rounds")}
         fields |= _report_fields(run)
     return fields
 
