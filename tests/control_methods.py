@@ -12,9 +12,9 @@ BY_ROWS = [
     "partial_inverse",
     "primal_subgradient",
     "proximal_multipliers",
-    "reduced_gradient",
     dmpc.solvers.ADMM(gauss_seidel=True),
 ]
+BY_INPUTS = ["reduced_gradient"]  # it takes only problems whose constraints are the dynamics and bounds
 BY_COST = ["accelerated_jacobi", "cooperative", "coordinate_descent", "feasible_directions", "gauss_seidel", "jacobi"]
 
 

@@ -48,7 +48,6 @@ class BorderedSystems:
         self._systems = systems = KKTSystems(indices, entries, everything, cores)
         self._entry_slot = systems.value_slot[: len(rows)]
         self._border_slot = systems.slot[size - indices.border :]
-        self._solution = systems.field(ldl.SOLUTION)
 
         self._places = np.full((len(self._solution), 2), -1)  # by slot
         self._places[self._border_slot] = np.column_stack([rank, row_start])
@@ -84,6 +83,11 @@ class BorderedSystems:
         product = np.empty(self._size)
         self._run(_multiply, checked_vector(vector, self._size), product)
         return product
+
+    @property
+    def _solution(self) -> Array:
+        """A view that was kept would come apart from the storage in a copy or a pickle."""
+        return self._systems.field(ldl.SOLUTION)
 
     def _run(self, compiled: Any, *arguments: Array) -> None:
         threads.run(without_dispatch(compiled), self._systems.thread_arguments, self._systems.storage, *arguments)

@@ -155,7 +155,10 @@ class ErrorControl:
             if errors[-1] <= SETTINGS.target_error:
                 return scheme
         # Nonsmooth equations defeat every scheme, so a finer one is worth its cost only to escape a gross error.
-        acceptable = max(SETTINGS.gross_error, SETTINGS.near_best_factor * min(errors))
+        # For the same reason, a coarser one must be about as good as the one in use.
+        in_use = dict(zip(candidates, errors, strict=False)).get(self.scheme, np.inf)
+        tolerated = min(SETTINGS.gross_error, SETTINGS.near_best_factor * in_use)
+        acceptable = max(tolerated, SETTINGS.near_best_factor * min(errors))
         return candidates[np.argmax(np.array(errors) <= acceptable)]
 
 

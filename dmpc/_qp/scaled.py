@@ -1,5 +1,7 @@
 """The scaled data of one group's part of a QP, and the messages that join it to the other groups' parts."""
 
+from __future__ import annotations
+
 from typing import Protocol
 
 import numpy as np

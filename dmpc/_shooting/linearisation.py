@@ -22,6 +22,18 @@ class Derivatives(NamedTuple):
     jacobian: Array  # at the entries of `sparsity.jacobian`
     hessian: Array  # of the term's part of the Lagrangian, a block for each line
 
+    def mean_slopes(self) -> Array:
+        """For each entry of each member's Jacobian, its mean over the stages."""
+        return self.sparsity.jacobian_stages(self.jacobian)
+
+    def typical_slopes(self) -> Array:
+        """Likewise, its root mean square."""
+        return np.sqrt(self.sparsity.jacobian_stages(self.jacobian**2))
+
+    def typical_curvatures(self) -> Array:
+        """For each entry of each member's Hessian, its mean magnitude over the stages."""
+        return self.sparsity.hessian_stages(np.abs(self.hessian.take(self.sparsity.hessian_nz)))
+
 
 class Linearisation:
     """At a trajectory whose ghost entries are up to date, and these Lagrange multipliers of the rows.
@@ -32,6 +44,7 @@ class Linearisation:
     def __init__(self, shooting: MultipleShooting, trajectory: Trajectory, multipliers: Array) -> None:
         self._shooting = shooting
         self._trajectory = trajectory
+        self.multipliers = multipliers
         self.point: Array = trajectory.values.take(shooting.columns.ids)
         self.derivatives = []
         for term, sparsity in zip(shooting.terms, shooting.sparsity, strict=True):
@@ -71,14 +84,14 @@ class Linearisation:
 
     def typical_jacobian(self) -> Array:
         """For each of this group's entries of `OCP.jacobian_pattern`, its root mean square over the stages."""
-        terms = (np.sqrt(_mean_over_stages(found, found.jacobian**2)) for found in self._of_constraints())
+        terms = (found.typical_slopes() for found in self._of_constraints())
         return np.concatenate([self._shooting.ocp.coefficients.value, *terms])
 
     def mean_dynamics(self) -> sp.csr_array:
         """This group's rows of [A B], averaged over the stages."""
         ocp = self._shooting.ocp
         linear = ocp.coefficients.value * (ocp.coefficients.shift == 0)
-        terms = (_mean_over_stages(found, found.jacobian) for found in self._of_constraints())
+        terms = (found.mean_slopes() for found in self._of_constraints())
         row, variable, chosen = ocp.dynamics_pattern
         values = np.concatenate([linear, *terms])[chosen]
         return sp.csr_array((values, (row, variable)), (ocp.slices.x.stop, ocp.slices.u.stop))
@@ -110,15 +123,6 @@ class Linearisation:
             what = f"the equation of {shooting.ocp.constraint_label(shooting.constraint[term.rows[line, entry]])}"
         where = f"in agent {shooting.exchange.names[term.agent[line]]!r} at stage {term.stage[line]}"
         return f"{what} is {value} {where}: {term.function.domain.explain(term.points(self._trajectory)[line])}"
-
-
-def _mean_over_stages(found: Derivatives, values: Array) -> Array:
-    """From a value for each entry of the QP's Jacobian to one for each entry of each member's own Jacobian."""
-    term = found.term.term
-    entries = len(term.function.jacobian_pattern[0])
-    line, entry = np.divmod(found.sparsity.jacobian_nz, max(entries, 1))
-    sums = sum_at(found.term.member[line] * entries + entry, values, len(term.agent) * entries)
-    return sums / (term.last - term.first + 1)
 
 
 class QPBuilder:

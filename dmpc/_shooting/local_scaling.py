@@ -1,11 +1,12 @@
 """The scales of a nonlinear problem, which are kept for as long as its derivatives stay near those they came from."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dmpc._arrays import Array
+from dmpc._arrays import Array, largest
 from dmpc._shooting.linearisation import Derivatives, Linearisation, QPBuilder
 from dmpc._shooting.multiple_shooting import MultipleShooting
 from dmpc._shooting.scaling import Scales
@@ -14,11 +15,12 @@ from dmpc._shooting.symmetry import HiddenDescent
 
 @dataclass(frozen=True)
 class DriftSettings:
-    # A derivative may change by this fraction of itself. A scale matters only to within a factor of a few.
-    relative: float = 0.5
-    # And, in scaled units, by this much however small it is: a slope, and a cost's curvature.
-    slope: float = 0.01
-    curvature: float = 0.1
+    # The typical size of a derivative over the horizon may change by this factor. A scale matters only to within a
+    # factor of a few.
+    factor: float = 2.0
+    # In scaled units, a slope and a cost's curvature count as no smaller than these. Below them they set no scale.
+    least_slope: float = 0.02
+    least_curvature: float = 0.1
 
 
 SETTINGS = DriftSettings()
@@ -38,33 +40,39 @@ class LocalScaling:
         self.scales = scales
         self.columns = shooting.by_column(scales.variables[shooting.variable])
         self.builder = QPBuilder(shooting, self.columns)
-        self._references = [self._reference(found) for found in linearisation.derivatives]
+        self._row_scale = scales.constraints[shooting.constraint]
+        self._units = [self._unit(found) for found in linearisation.derivatives]
+        self._reference = self._typical_sizes(linearisation)
 
     @cached_property
     def hidden_descent(self) -> HiddenDescent:
-        return HiddenDescent(self._shooting, self.columns)
+        return HiddenDescent(self._shooting, self.columns, self._row_scale)
 
     def has_drifted(self, linearisation: Linearisation) -> bool:
         """Whether any of this group's derivatives is far from the one that the scales came from."""
-        return any(
-            np.count_nonzero(np.abs(_watched(found) - values) > allowed)
-            for found, (values, allowed) in zip(linearisation.derivatives, self._references, strict=True)
-        )
+        sizes = self._typical_sizes(linearisation)
+        return largest(np.log(sizes / self._reference)) > math.log(SETTINGS.factor)
 
-    def _reference(self, found: Derivatives) -> tuple[Array, Array]:
-        """The derivatives that matter to the scales, and by how much each may change."""
-        values = _watched(found)
-        allowed = SETTINGS.relative * np.abs(values)
+    def mean_slopes(self, linearisation: Linearisation) -> Array:
+        """Of this group's nonlinear dynamics: the scaled entries of [A B], averaged over the stages."""
+        pairs = zip(linearisation.derivatives, self._units, strict=True)
+        return np.concatenate([[], *(found.mean_slopes() / unit for found, unit in pairs if found.term.is_dynamics)])
+
+    def _typical_sizes(self, linearisation: Linearisation) -> Array:
+        """Of the scaled derivatives that the scales depend on."""
+        sizes = [
+            np.fmax(found.typical_curvatures() / unit, SETTINGS.least_curvature)
+            if found.term.is_cost
+            else np.fmax(found.typical_slopes() / unit, SETTINGS.least_slope)
+            for found, unit in zip(linearisation.derivatives, self._units, strict=True)
+        ]
+        return np.concatenate([[], *sizes])
+
+    def _unit(self, found: Derivatives) -> Array:
+        """The size of each of those derivatives that is one when it is scaled."""
+        sparsity = found.sparsity
         if found.term.is_cost:
-            row, column = found.sparsity.hessian
-            return values, np.fmax(allowed, SETTINGS.curvature / (self.columns[row] * self.columns[column]))
-        row, column = found.sparsity.jacobian
-        unit = self.scales.constraints[self._shooting.constraint[row]] / self.columns[column]
-        allowed = np.maximum(allowed, SETTINGS.slope * unit)
-        if found.term.is_dynamics:  # a change at every stage adds up over the horizon, in the feedback of a roll-out
-            allowed = np.minimum(allowed, unit / self._shooting.ocp.horizon)
-        return values, allowed
-
-
-def _watched(found: Derivatives) -> Array:
-    return found.hessian.take(found.sparsity.hessian_nz) if found.term.is_cost else found.jacobian
+            row, column = sparsity.hessian
+            return sparsity.hessian_stages.common(1 / (self.columns[row] * self.columns[column]))
+        row, column = sparsity.jacobian
+        return sparsity.jacobian_stages.common(self._row_scale[row] / self.columns[column])

@@ -49,9 +49,9 @@ class ShootingQP:
         """What the next instance may keep, if the problem is nonlinear."""
         return None
 
-    def has_drifted(self) -> bool:
-        """Whether the latest linearisation is far from the one that the scales came from."""
-        return False
+    def mean_slopes(self) -> Array | None:
+        """The scaled entries of `mean_dynamics` that can change, once there has been a linearisation."""
+        return None
 
     def nominal_scales(self) -> Scales:
         """The scales, found if need be at the trajectory of the parameters itself."""
@@ -138,10 +138,10 @@ class ShootingNLP(ShootingQP):
     def scaling(self) -> LocalScaling | None:
         return self._scaling or self._earlier
 
-    def has_drifted(self) -> bool:
+    def mean_slopes(self) -> Array | None:
         if self._scaling is None or self._linearisation is None:
-            return False
-        return bool(self.exchange.max(self._scaling.has_drifted(self._linearisation))[0])
+            return None
+        return self._scaling.mean_slopes(self._linearisation)
 
     def matrices(self, damping: float = 0.0) -> QPMatrices:
         """Of the QP at the trajectory of the parameters itself, for the work that is done before any state is known."""

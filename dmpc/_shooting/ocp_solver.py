@@ -216,9 +216,9 @@ class OCPSolver:
         if self._qp_solver is not None:
             self._qp_solver.prepare_alternatives(iterations)
 
-    def has_drifted(self) -> bool:
-        """One reduction, for a nonlinear problem: whether its last linearisation is far from that of the `scales`."""
-        return self._nlp.has_drifted()
+    def mean_slopes(self) -> Array | None:
+        """The scaled entries of `mean_dynamics` that can change, once there has been a linearisation."""
+        return self._nlp.mean_slopes()
 
     def mean_dynamics(self) -> sp.csr_array:
         """[A B]. For a nonlinear problem they are this group's rows as last linearised, averaged over the stages."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._arrays import Array, Indices, Mask, spans
+from dmpc._arrays import Array, Indices, Mask, spans, sum_at
 from dmpc._model import BatchedFunction
 from dmpc._ocp import NONE, OCP, NonlinearTerm, Trajectory
 from dmpc._qp import Entries
@@ -58,6 +58,29 @@ class TermInstances(NamedTuple):
         return self.function.values(self.points(trajectory))
 
 
+class StageAverage:
+    """From values that are entries of the lines' derivatives to a mean for each entry of each member's derivative.
+
+    `positions` are those of the values in the derivatives of all lines, flattened, with `entries` for each line.
+    """
+
+    def __init__(self, instances: TermInstances, positions: Indices, entries: int) -> None:
+        term = instances.term
+        line, entry = np.divmod(positions, max(entries, 1))
+        self._slots = instances.member[line] * entries + entry
+        self._count = len(term.agent) * entries
+        self._stages = term.last - term.first + 1
+
+    def __call__(self, values: Array) -> Array:
+        return sum_at(self._slots, values, self._count) / self._stages
+
+    def common(self, values: Array) -> Array:
+        """For positive values that are the same at every stage. An entry that no line has gets one."""
+        common = np.ones(self._count)
+        common[self._slots] = values
+        return common
+
+
 class TermSparsity:
     """The entries of the QP's Jacobian and Hessian that a term's derivatives fill.
 
@@ -67,6 +90,8 @@ class TermSparsity:
         In the QP. A cost's gradient has NONE for its row.
     jacobian_nz, hessian_nz : ndarray
         Which of the derivatives of all lines, flattened, go to those entries. The others are in parameters.
+    jacobian_stages, hessian_stages : StageAverage
+        Of those entries.
     block_columns, in_block : ndarray
         For each line, the column of each of the function's nonlinear arguments, and whether its Hessian block uses it.
     """
@@ -83,6 +108,7 @@ class TermSparsity:
         else:
             rows = instances.rows[:, row].ravel()[self.jacobian_nz]
         self.jacobian = Entries(rows, entry_columns[self.jacobian_nz])
+        self.jacobian_stages = StageAverage(instances, self.jacobian_nz, len(row))
 
         # A constraint's curvature in its neighbours' variables is left out, since it would couple the cost.
         self.block_columns = argument_columns[:, function.nonlinear_args]
@@ -91,3 +117,4 @@ class TermSparsity:
         line, first, second = np.nonzero(is_entry)
         self.hessian_nz = np.flatnonzero(is_entry)
         self.hessian = Entries(self.block_columns[line, first], self.block_columns[line, second])
+        self.hessian_stages = StageAverage(instances, self.hessian_nz, len(function.nonlinear_args) ** 2)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc import _kernels
-from dmpc._arrays import Array, Indices, Mask, finite
+from dmpc._arrays import Array, Indices, Mask, finite, largest
 from dmpc._model import BatchedFunction
 from dmpc._nlp import NLPResult, diagonal_dominance_margin
 from dmpc._ocp import NONE, Trajectory
@@ -28,6 +28,8 @@ class SymmetrySettings:
     # And by less than this fraction of the next wider direction. The spreads of any smooth plan fall to nothing, but
     # by a factor of ten or a hundred at a time.
     gap: float = 1e-4
+    # A linearisation has the Lagrangian's curvature if the multipliers have since moved by less than this fraction.
+    multiplier_change: float = 0.01
 
 
 SETTINGS = SymmetrySettings()
@@ -43,11 +45,12 @@ class _TermLayout(NamedTuple):
 
 
 class HiddenDescent:
-    """For a `scale` of each column. Making one takes a round."""
+    """For a `scale` of each column and row. Making one takes a round."""
 
-    def __init__(self, shooting: MultipleShooting, scale: Array) -> None:
+    def __init__(self, shooting: MultipleShooting, scale: Array, row_scale: Array) -> None:
         self._shooting = shooting
         self._scale = scale
+        self._row_scale = row_scale
         convexity = shooting.by_column(self._cost_convexity())
         self._layouts = []
         for term, sparsity in zip(shooting.terms, shooting.sparsity, strict=True):
@@ -78,9 +81,11 @@ class HiddenDescent:
             return np.concatenate(signs, axis=None)
 
         variables, multipliers = result.iterate
+        if near is None or not self._are_alike(near.multipliers, multipliers):
+            near = Linearisation(shooting, trajectory, multipliers)
         room = np.minimum(variables - bounds.lower, bounds.upper - variables)
         is_at_bound = shooting.by_column(room <= least_spread * self._scale[: len(room)]) > 0
-        derivatives = (near or Linearisation(shooting, trajectory, multipliers)).derivatives
+        derivatives = near.derivatives
         for found, layout, (bases, dimensions), sign in zip(derivatives, self._layouts, still, signs, strict=True):
             if not dimensions.any():
                 continue
@@ -97,6 +102,13 @@ class HiddenDescent:
                 sizes = (np.abs(weights).sum(axis=1) * is_at_zero).reshape(len(dimensions), -1)
                 sign[1] = sizes.sum(axis=1) * (dimensions > 0)
         return np.concatenate(signs, axis=None)
+
+    def _are_alike(self, earlier: Array, multipliers: Array) -> bool:
+        """One reduction. A step of zero can bring new multipliers, as when a goal moves to a resting plant's side."""
+        change, size = self._shooting.exchange.max(
+            largest((multipliers - earlier) * self._row_scale), largest(multipliers * self._row_scale)
+        )
+        return change <= SETTINGS.multiplier_change * size
 
     def _cost_convexity(self) -> Array:
         """For each of the group's variables, the curvature that the quadratic cost can spare."""

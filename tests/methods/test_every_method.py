@@ -5,7 +5,7 @@ import pickle
 import casadi as ca
 import numpy as np
 import pytest
-from control_methods import BY_COST, BY_ROWS, label
+from control_methods import BY_COST, BY_INPUTS, BY_ROWS, label
 from methods.helpers import budget, integrators
 from networks import Case, assert_optimal, random_case
 from numpy.testing import assert_allclose
@@ -20,7 +20,7 @@ every_method = pytest.mark.parametrize("solver", [*BY_ROWS, *BY_COST], ids=label
 def test_no_method_is_left_out():
     common = dmpc.problems.ProblemClass.COMMON_VARIABLE
     ours = {name: m.problem_classes for name, m in methods().items() if m.__module__.startswith("dmpc.")}
-    assert {name for name, kinds in ours.items() if kinds and common not in kinds} <= {*BY_ROWS, *BY_COST}
+    assert {name for name, kinds in ours.items() if kinds and common not in kinds} <= {*BY_ROWS, *BY_INPUTS, *BY_COST}
 
 
 @every_method

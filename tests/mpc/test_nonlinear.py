@@ -230,11 +230,18 @@ def test_a_controller_survives_pickling_in_the_middle_of_a_run():
     assert twin.derive(plants.oscillators(5)).step(-x0).u[0] <= 0.5 + 1e-9
 
 
-def test_a_time_budget_puts_off_refining_the_integration(monkeypatch):
-    net, built = plants.oscillators(3), []
+def test_a_time_budget_puts_off_building_an_implicit_scheme(monkeypatch):
+    net, built = dmpc.Network(1.0), []
+    cell = net.subsystem("cell")
+    x, u = cell.state("x"), cell.input("u")
+    cell.ode(x, cell.parameter("rate") * (ca.tanh(u) - ca.sin(x)))
     real_time, patient = (controllers.MPC(net, 5, Q=1, R=1, stop=stop) for stop in (dmpc.Stop(seconds=100), None))
     monkeypatch.setattr(ca, "hessian", lambda *args, hessian=ca.hessian: built.append(1) or hessian(*args))
-    quick = real_time.step(np.full(6, 2.0))
+
+    def as_it_stiffens(mpc):
+        return [mpc.step([0.5], parameters={"cell.rate": rate}).plan.x for rate in np.geomspace(0.5, 40, 40)]
+
+    quick = as_it_stiffens(real_time)
     assert not built
-    assert_allclose(quick.plan.x, patient.step(np.full(6, 2.0)).plan.x, atol=2e-3)
+    assert_allclose(quick, as_it_stiffens(patient), atol=1e-4)
     assert built

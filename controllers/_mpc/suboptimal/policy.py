@@ -16,12 +16,12 @@ from controllers._mpc.suboptimal.recovery import Attempt, Candidate, Failure, Re
 from controllers._mpc.suboptimal.rollout import Rollout
 from controllers._mpc.suboptimal.shifting import PlanShift
 from controllers._mpc.terminal import TerminalController
-from dmpc._arrays import Array
+from dmpc._arrays import Array, largest, or_infinite
 from dmpc._comms import Traffic
 from dmpc._nlp import SolveOptions
 from dmpc._ocp import OCP, Reformulation, Trajectory
 from dmpc._qp import Budget, ProblemClass, Solver, checked_tolerance
-from dmpc._shooting import FeasibilityProblem, MultipleShooting, OCPResult, OCPSolver, Scales, StagedIterate
+from dmpc._shooting import FeasibilityProblem, MultipleShooting, OCPResult, OCPSolver, StagedIterate
 from dmpc._status import Status, Stop
 
 
@@ -128,7 +128,8 @@ class Policy(ABC):
         self._previous_plan: Trajectory | None = None
         self._tolerated = 0.0  # a scaled violation that counts as none, however small the answer
 
-        self._followed_scales: Scales | None = solver.scales
+        self._followed_scales = solver.scales
+        self._followed_slopes: Array | None = None
         self._follow_scales()
         if not shooting.ocp.is_linear and not options.stop.iterations:
             solver.prepare_alternatives(LIKELY_ITERATIONS)
@@ -186,6 +187,7 @@ class Policy(ABC):
         self._forget_progress()
         for term in self.ocp.nonlinear:
             term.function.reset()
+        self._followed_slopes = None
         self._previous_plan = None
         self._tolerated = 0.0
         self._time_margin = self._first_time_margin
@@ -290,12 +292,17 @@ class Policy(ABC):
         return False
 
     def _follow_linearisation(self, result: OCPResult) -> None:
+        """The roll-out's feedback is kept until the dynamics have changed by as much as adds up to one over a plan."""
         if self.ocp.is_linear:
             return
-        has_drifted = self._solver.has_drifted()
-        if has_drifted or result.scales is not self._followed_scales:
-            self._followed_scales = None if has_drifted else result.scales
-            self._follow_scales()
+        slopes = self._solver.mean_slopes()
+        if slopes is not None and self._followed_slopes is not None and result.scales is self._followed_scales:
+            change = self._exchange.max(or_infinite(largest(slopes - self._followed_slopes)))[0]
+            if change * self.ocp.horizon <= 1:
+                return
+        self._followed_scales = result.scales
+        self._followed_slopes = slopes
+        self._follow_scales()
 
     def _solve_options(self, attempt: Attempt, tolerance: float) -> SolveOptions:
         return SolveOptions(

@@ -9,7 +9,7 @@ from dmpc import _kernels
 from dmpc._arrays import Array
 from dmpc._checks import positive_number, whole_number
 from dmpc._methods.coupled_constraints.dual_ascent import DualAscent
-from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver
+from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver, Successors
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class QuasiNewtonSettings:
     least_backtrack: float = 0.05
     # In gradient steps. The multipliers of an infeasible problem must grow fast enough to show it, but not overflow.
     longest_step: float = 1e6
-    # Within a sample, the preconditioner is derived in full once in this many linearisations. That costs a power
+    # The preconditioner is derived in full for new scales, and once in this many linearisations. That costs a power
     # iteration, and the method learns its own step size; but the diagonal and the proximal terms go stale.
     refresh_every: int = 8
 
@@ -78,14 +78,24 @@ class _Iteration(DualAscent):
     def __init__(self, group: DistributedQP, settings: DualQuasiNewton) -> None:
         super().__init__(group, precondition=True, prox=settings.prox)
         self.lbfgs = _kernels.LBFGS(settings.memory, len(group.coupling.rows))
-        self.relinearisations = 0  # in this sample
+        self.linearisations = 0  # in this sample
+        self.age = 0  # linearisations since the preconditioner was derived in full
 
     def refresh(self) -> None:
-        self.relinearisations = 0 if self.group.is_rescaled else self.relinearisations + 1
-        if self.relinearisations % SETTINGS.refresh_every == 0:
+        self.linearisations = 1 if self.group.is_rescaled else self.linearisations + 1
+        self.age = 0 if self.group.is_rescaled else (self.age + 1) % SETTINGS.refresh_every
+        if self.age == 0:
             self.preconditioner.refresh()
-        if self.relinearisations:  # by now the active set is known well enough
-            self.preconditioner.update_blocks(with_active_set=True)
+        if self.age or self.follows_active_set:
+            self.preconditioner.update_blocks(with_active_set=self.follows_active_set)
+
+    def shift_memory(self, successors: Successors) -> None:
+        self.linearisations = 0
+
+    @property
+    def follows_active_set(self) -> bool:
+        """After a sample's first QP it is known well enough."""
+        return self.linearisations > 1
 
     def start(self) -> None:
         super().start()
@@ -115,7 +125,7 @@ class _Iteration(DualAscent):
             min(self.least_squared_residual, squared_residual) if accepted else squared_residual
         )
         # A gradient step is sure to improve the multipliers only while the preconditioner bounds the dual Hessian.
-        self.prices = self.trial if self.relinearisations else self.trial + ascent / self.lipschitz
+        self.prices = self.trial if self.follows_active_set else self.trial + ascent / self.lipschitz
         self.move = self.lbfgs.direction(sums, self.move, last_ascent, ascent, SETTINGS.longest_step / self.lipschitz)
         if self.proximal_point_step(residual):  # the dual function has changed, so evaluate it again at `trial`
             self.accepted = None

@@ -14,7 +14,7 @@ def test_inputs_are_made_admissible_and_the_states_follow_from_them():
     target.u_prev[:] = 0.3, -0.2
     target.u[:] = [[5, 5], [5, np.nan], [-5, -5], [0.5, 0.5]]
     expected = [[0.7, 1], [1, -0.2], [0.6, -1], [0.5, 0.5]]
-    plan = Rollout(ocp, Exchange("ab"))(target)
+    (plan,) = Rollout(ocp, Exchange("ab"))(target)
     assert_allclose(plan.u, expected)
     assert_allclose(plan.x, simulated(ocp, expected).x)
 
