@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from dmpc._kernels.batch_qp import KKT_TOLERANCE, BatchQP
     from dmpc._kernels.bordered import BorderedSystems
     from dmpc._kernels.casadi_vm import CasadiVM
-    from dmpc._kernels.coo import COOMatrix
+    from dmpc._kernels.chain_rule import ChainRule, StepPattern
+    from dmpc._kernels.coo import COOMatrix, add_product, add_rows
     from dmpc._kernels.daqp_qp import project_dense
     from dmpc._kernels.dense import batched_matvec, cholesky, whitening
     from dmpc._kernels.dual_step import DualStep
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from dmpc._kernels.layout import KKTIndices
     from dmpc._kernels.lbfgs import LBFGS
     from dmpc._kernels.norms import load_norms, max_distance, max_norms, max_relative_error, max_violation
+    from dmpc._kernels.optimality import complementarity, cost_sizes, lagrangian_derivatives, row_sizes, total_gain
     from dmpc._kernels.projection import project_onto_polyhedron
     from dmpc._kernels.rollout import InputLaw, StageMap, StageTerm
     from dmpc._kernels.saturation import saturate
@@ -45,6 +47,7 @@ __all__ = [
     "BorderedSystems",
     "COOMatrix",
     "CasadiVM",
+    "ChainRule",
     "DualStep",
     "FrontTree",
     "Fronts",
@@ -54,8 +57,11 @@ __all__ = [
     "KKTSystems",
     "StageMap",
     "StageTerm",
+    "StepPattern",
     "active_set_point",
     "active_set_system",
+    "add_product",
+    "add_rows",
     "barrier_diagonal",
     "barrier_multipliers",
     "barrier_residuals",
@@ -64,8 +70,11 @@ __all__ = [
     "batched_matvec",
     "cholesky",
     "clip_eigenvalues",
+    "complementarity",
+    "cost_sizes",
     "device_function",
     "kernel",
+    "lagrangian_derivatives",
     "load_norms",
     "max_distance",
     "max_norms",
@@ -75,11 +84,13 @@ __all__ = [
     "next_active_set",
     "project_dense",
     "project_onto_polyhedron",
+    "row_sizes",
     "saturate",
     "serial_blas",
     "still_directions",
     "sweep_back",
     "sweep_forward",
+    "total_gain",
     "whitening",
 ]
 
@@ -126,6 +137,15 @@ _MODULES = {
     "sweep_back": "sweeps",
     "sweep_forward": "sweeps",
     "serial_blas": "threads",
+    "ChainRule": "chain_rule",
+    "StepPattern": "chain_rule",
+    "add_product": "coo",
+    "add_rows": "coo",
+    "complementarity": "optimality",
+    "cost_sizes": "optimality",
+    "lagrangian_derivatives": "optimality",
+    "row_sizes": "optimality",
+    "total_gain": "optimality",
 }
 
 if not TYPE_CHECKING:  # or a misspelt name would pass the type check

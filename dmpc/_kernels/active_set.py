@@ -16,8 +16,10 @@ refinement. The multiplier of an active inequality, signed so that it should not
 
     mu_i = s_i lambda_i  for a constraint,      mu_i = -s_i g_i  for a variable.
 
-The first iterations update the active set by `_primal_dual_step`, which usually ends in one or two but can cycle.
-Later ones use `_dual_step`, which keeps the multipliers feasible and the dual cost rising, and so cannot.
+The first iterations add every violated bound and drop every one with mu_i < 0. That is the primal-dual active-set
+method (Hintermueller, Ito and Kunisch, 2002), which usually ends in one or two but can cycle. Later iterations, and
+any whose multipliers have jumped, are *dual steps*: `_ratio_test` keeps the multipliers feasible and the dual cost
+rising, so they cannot.
 
 A solution is *certified* when it meets the KKT conditions, which for a convex QP prove it optimal:
 
@@ -54,6 +56,9 @@ class ActiveSetSettings(NamedTuple):
     # A dual step may drop only one bound, so some QPs need more than this. But by then an interior-point solver would
     # have finished, whatever the size, since its iterations cost a few of these and it needs a few dozen.
     max_iterations: int = 200
+    # Multipliers that grow by this factor are taken for those of contradictory bounds. Acting on all their signs at
+    # once would throw away the warm start. Nearer to one, ordinary QPs take the slower dual steps.
+    multiplier_jump: float = 3.0
 
     # An unbounded QP runs off to a huge z, beside which any residual would look small without this cap.
     max_solution_to_data: float = 1e5
@@ -136,6 +141,8 @@ def _solve(batch: LDLBatch, vectors: Any, limits: Any, stale: bool, active_set_c
     stalls = broadcast(0.0)
     last_error = broadcast(np.inf)
     min_scale = broadcast(0.0)
+    usual_lambda_norm = broadcast(np.inf)
+    has_feasible_mu = False
     for iteration in range(max_iterations):
         running = status == UNFINISHED
         if stale or active_set_changed:
@@ -156,11 +163,16 @@ def _solve(batch: LDLBatch, vectors: Any, limits: Any, stale: bool, active_set_c
         dual_tol = lane_max(tolerance * dual_scale, SETTINGS.residual_margin * residuals.dual)
 
         changed = running & ((residuals.bound_violation > primal_tol) | (residuals.negative_multiplier > dual_tol))
-        if iteration >= SETTINGS.primal_dual_iterations:
-            is_first = iteration == SETTINGS.primal_dual_iterations
-            changed = _dual_step(batch, q, running, primal_tol, dual_tol, feasible_mu, is_first)
-        elif any_lane(changed):
-            changed = _primal_dual_step(batch, q, running, primal_tol, dual_tol)
+        has_jumped = residuals.lambda_norm > SETTINGS.multiplier_jump * usual_lambda_norm
+        usual_lambda_norm = where(has_jumped, usual_lambda_norm, residuals.lambda_norm)
+        if any_lane(changed):
+            if not has_feasible_mu:
+                for i in range(batch.size):
+                    feasible_mu[i] = 0.0
+                has_feasible_mu = True
+            is_cautious = changed & (has_jumped | (broadcast(iteration) >= SETTINGS.primal_dual_iterations))
+            alpha = _ratio_test(batch, q, is_cautious, primal_tol, dual_tol, feasible_mu)
+            changed = _update_active_set(batch, q, changed, alpha, primal_tol, dual_tol, feasible_mu)
         stale = False
         active_set_changed = any_lane(changed)
 
@@ -264,49 +276,38 @@ def _kkt_violation(batch: LDLBatch, q: Any, i: int, primal_tol: Any) -> Any:
 
 
 @device_function
-def _primal_dual_step(batch: LDLBatch, q: Any, running: Any, primal_tol: Any, dual_tol: Any) -> Any:
-    """Add every violated bound and drop every one with mu_i < 0, all at once. Return the lanes that changed.
+def _ratio_test(batch: LDLBatch, q: Any, lanes: Any, primal_tol: Any, dual_tol: Any, feasible_mu: Any) -> Any:
+    """Return how far the multipliers m = `feasible_mu` can move toward mu and stay non-negative; one in other lanes:
 
-    This is the primal-dual active-set method (Hintermueller, Ito and Kunisch, "The primal-dual active set strategy as
-    a semismooth Newton method", 2002).
+        alpha = min(1, min over mu_i < 0 of m_i / (m_i - mu_i)).
+
+    It is the test of Goldfarb and Idnani (1983), who add one bound at a time.
     """
-    changed = running & ~running
-    for i in range(batch.size):
-        violated, mu = _kkt_violation(batch, q, i, primal_tol)
-        change = running & ((violated != 0) | (mu < -dual_tol))
-        batch.active_bound[i] = where(change, violated, batch.active_bound[i])
-        changed |= change
-    return changed
+    alpha = broadcast(1.0)
+    if any_lane(lanes):
+        for i in range(batch.size):
+            _, mu = _kkt_violation(batch, q, i, primal_tol)
+            m = feasible_mu[i]
+            alpha = lane_min(alpha, where(lanes & (mu < -dual_tol), m / (m - mu), 1.0))
+    return alpha
 
 
 @device_function
-def _dual_step(
-    batch: LDLBatch, q: Any, running: Any, primal_tol: Any, dual_tol: Any, feasible_mu: Any, is_first: bool
+def _update_active_set(
+    batch: LDLBatch, q: Any, lanes: Any, alpha: Any, primal_tol: Any, dual_tol: Any, feasible_mu: Any
 ) -> Any:
-    """Take a step of a dual active-set method, and return the lanes whose active set changed.
+    """Move m to m + alpha (mu - m), and drop the bounds at which it reaches zero. If alpha = 1, add the violated ones.
 
-    The multipliers m = `feasible_mu` start at zero, and move toward mu as far as they stay non-negative:
-
-        alpha = min(1, min over mu_i < 0 of m_i / (m_i - mu_i)),      m <- m + alpha (mu - m).
-
-    If alpha < 1, the bounds that block the step are dropped. Otherwise all violated bounds are added. The ratio test
-    is that of Goldfarb and Idnani (1983), who add one bound at a time.
+    Returns the lanes that changed.
     """
-    alpha = broadcast(1.0)
-    for i in range(batch.size):
-        if is_first:
-            feasible_mu[i] = 0.0
-        _, mu = _kkt_violation(batch, q, i, primal_tol)
-        m = feasible_mu[i]
-        alpha = lane_min(alpha, where(mu < -dual_tol, m / (m - mu), 1.0))
-    changed = running & ~running
+    changed = lanes & ~lanes
     for i in range(batch.size):
         violated, mu = _kkt_violation(batch, q, i, primal_tol)
         m = feasible_mu[i]
         drop = (mu < -dual_tol) & (m / (m - mu) <= alpha)
         add = (violated != 0) & (alpha == 1)
-        change = running & (drop | add)
-        feasible_mu[i] = where(drop, 0.0, lane_max(m + alpha * (mu - m), 0.0))
+        change = lanes & (drop | add)
+        feasible_mu[i] = where(lanes, where(drop, 0.0, lane_max(m + alpha * (mu - m), 0.0)), m)
         batch.active_bound[i] = where(change, violated, batch.active_bound[i])
         changed |= change
     return changed

@@ -43,6 +43,22 @@ class COOMatrix:
 
 
 @kernel
+def add_product(result: Array, rows: Indices, columns: Indices, values: Array, vector: Array, factor: float) -> None:
+    """Add `factor` times the product of a matrix in coordinate format and a vector. The indices are not checked."""
+    total, x = pointer_at(result, 0), pointer_at(vector, 0)
+    for k in range(len(values)):
+        total[rows[k]] += factor * values[k] * x[columns[k]]
+
+
+@kernel
+def add_rows(result: Array, index: Indices, rows: Array) -> None:
+    """As `np.add.at`."""
+    for k in range(len(index)):
+        for j in range(rows.shape[1]):
+            result[index[k], j] += rows[k, j]
+
+
+@kernel
 def _add_product(coordinates: Indices, values: Array, vector: Array, result: Array) -> None:
     pairs = pointer_at(coordinates, 0)
     x = pointer_at(vector, 0)

@@ -22,6 +22,7 @@ def still_directions(
     dimensions = np.zeros(count, dtype=np.int64)
     move = np.empty(size)
     moments = np.empty((size, size))
+    surplus = np.empty((size, size))
     directions = np.empty((size, size))
     for sequence in range(count):
         for i in range(size):
@@ -34,6 +35,11 @@ def still_directions(
             for i in range(size):
                 for j in range(size):
                     moments[i, j] += move[i] * move[j] / length
+        for i in range(size):
+            for j in range(size):
+                surplus[i, j] = moments[i, j] - (i == j) * 2 * least_spread**2
+        if least_spread > 0 and is_semidefinite(surplus, directions):  # it moves in every direction
+            continue
         diagonalise(moments, directions)
 
         wider = np.inf

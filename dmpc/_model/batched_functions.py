@@ -12,7 +12,7 @@ from dmpc._model.error_control import ErrorControl, MaxReduction, local_max
 from dmpc._model.evaluator import Evaluator, Program
 from dmpc._model.expression_templates import Template
 from dmpc._model.integrators import Integrator, Scheme
-from dmpc._model.sensitivities import DerivativePattern, StepDerivatives, chain_rule
+from dmpc._model.sensitivities import DerivativePattern, RepeatedStep, StepDerivatives
 from dmpc._model.singularities import with_finite_slopes
 
 
@@ -73,7 +73,7 @@ class BatchedFunction:
         if integrator is not None and (integrator.is_adaptive or self.scheme.steps > 1):
             repeated = integrator.continuous
         self._pattern = pattern = DerivativePattern.of(first_step, self._varying, repeated)
-        self._derivatives = {self.scheme.method: first_step.evaluator(pattern)}  # by method
+        self._derivatives = {self.scheme.method: RepeatedStep(first_step, pattern)}  # by method
         self._kept = slice(np.searchsorted(pattern.rows, size))
         self.jacobian_pattern = pattern.rows[self._kept], self._varying[pattern.columns[self._kept]]
         self.nonlinear_args: Indices = self._varying[pattern.nonlinear]
@@ -116,7 +116,7 @@ class BatchedFunction:
         """For each point: the value, the Jacobian's nonzeros, and the Hessian of `multipliers @ value`."""
         scheme = self.scheme
         path = points[None] if self._integrator is None else self._integrator.path(scheme, points)
-        values, jacobian, hessian = chain_rule(self._derivatives[scheme.method], self._pattern, path, multipliers)
+        values, jacobian, hessian = self._derivatives[scheme.method](path, multipliers)
         return [values[:, : self.size], jacobian[:, self._kept], hessian]
 
     def calibrate(
@@ -146,7 +146,7 @@ class BatchedFunction:
         """Build whatever the present scheme's method lacks."""
         method = self.scheme.method
         if method not in self._derivatives:
-            self._derivatives[method] = self._differentiate(method).evaluator(self._pattern)
+            self._derivatives[method] = RepeatedStep(self._differentiate(method), self._pattern)
         self.values(np.zeros((0, self._point.numel())))
 
     def _differentiate(self, method: str) -> StepDerivatives:

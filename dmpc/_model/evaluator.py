@@ -39,6 +39,13 @@ class Evaluator:
         results = self._vm(arguments[0] if len(arguments) == 1 else np.concatenate(arguments, axis=1))
         return [np.ascontiguousarray(results[:, columns]) for columns in self._output_columns]
 
+    def side_by_side(self, points: Array) -> Array:
+        """With all the arguments in one array, and all the results in another."""
+        if self._vm is not None:
+            return self._vm(points)
+        ends = np.cumsum([self._function.nnz_in(k) for k in range(self._function.n_in() - 1)], dtype=np.int64)
+        return np.hstack(self._evaluate_in_casadi(tuple(np.split(points, ends, axis=1))))
+
     def iterate(self, points: Array, mesh: Array, carried: Indices, *, with_path: bool = False) -> tuple[Array, Array]:
         """For a function of the points and a step's length: take each step, and return the result and the path.
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
+from dmpc import _kernels
 from dmpc._arrays import Array, Indices
 from dmpc._model.evaluator import Evaluator
 
@@ -60,43 +61,48 @@ class DerivativePattern(NamedTuple):
         return DerivativePattern(row, column, np.flatnonzero(is_nonlinear), reads.shape, carried, column_of_row)
 
 
-def chain_rule(step: Evaluator, pattern: DerivativePattern, path: Array, multipliers: Array) -> tuple[Array, ...]:
-    """The value after the steps that start at `path`, its Jacobian's entries, and the Hessian of `multipliers @ value`.
+class RepeatedStep:
+    """The derivatives of a step that is taken any number of times."""
 
-    With T_k the Jacobian of all the arguments over step k, and H_k the Hessian of that step weighted by the adjoint::
+    def __init__(self, step: StepDerivatives, pattern: DerivativePattern) -> None:
+        self._step = step.evaluator(pattern)
+        self._size, width = pattern.shape
+        self._order = len(pattern.nonlinear)
+        self._is_carried = pattern.column_of_row >= 0
+        self._chain_rule = None
+        if len(pattern.carried):
+            self._chain_rule = _kernels.ChainRule(
+                _kernels.StepPattern(pattern.rows, pattern.columns, pattern.column_of_row, pattern.nonlinear, width)
+            )
 
-        from the last step to the first:    J <- J T_k,    H <- T_k' H T_k + H_k,    adjoint <- adjoint T_k
+    def __call__(self, path: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+        """The value after the steps that start at `path`, its Jacobian's entries, and `multipliers @ value`'s Hessian.
 
-    The rows that are not carried are those of the first step.
-    """
-    steps, count, _ = path.shape
-    size, width = pattern.shape
-    order = len(pattern.nonlinear)
-    weights = multipliers
-    if multipliers.shape[1] < size:
-        weights = np.pad(multipliers, [(0, 0), (0, size - multipliers.shape[1])])
-    if steps == 1:
-        value, entries, hessian = step(path[0], weights)
-        return value, entries, hessian.reshape(count, order, order)
+        The rows that are not carried are those of the first step.
+        """
+        steps, count, inputs = path.shape
+        arguments = np.zeros((count, inputs + self._size))
+        weights = arguments[:, inputs : inputs + multipliers.shape[1]]
+        weights[:] = multipliers
+        if steps == 1 or self._chain_rule is None:
+            arguments[:, :inputs] = path[0]
+            return self._split(self._step.side_by_side(arguments))
 
-    is_carried = pattern.column_of_row >= 0
-    carried_columns = pattern.column_of_row[pattern.carried]
-    in_T = np.flatnonzero(is_carried[pattern.rows])
-    places = pattern.column_of_row[pattern.rows[in_T]] * width + pattern.columns[in_T]
-    block = (pattern.nonlinear[:, None] * width + pattern.nonlinear).ravel()
-    flat_T = np.tile(np.eye(width).ravel(), (count, 1))
-    T = flat_T.reshape(count, width, width)
+        first_step_only = np.flatnonzero(~self._is_carried[: multipliers.shape[1]])
+        weights[:, first_step_only] = 0
+        state = self._chain_rule.start(count)
+        last_results = None
+        for k in reversed(range(steps)):
+            arguments[:, :inputs] = path[k]
+            if k == 0:
+                weights[:, first_step_only] = multipliers[:, first_step_only]
+            results = self._step.side_by_side(arguments)
+            last_results = results if last_results is None else last_results
+            self._chain_rule.take_step(state, results, arguments, last_results, is_last=k == steps - 1)
+        return self._split(results)
 
-    step_weights = weights * is_carried
-    for k in range(steps - 1, -1, -1):
-        step_value, entries, H_k = step(path[k], step_weights if k else np.where(is_carried, step_weights, weights))
-        flat_T[:, places] = entries[:, in_T]
-        if k == steps - 1:
-            value, J, H = step_value, T[:, carried_columns], H_k.reshape(count, order, order)
-        else:
-            T_block = flat_T.take(block, axis=1).reshape(H.shape)
-            J, H = J @ T, T_block.mT @ H @ T_block + H_k.reshape(H.shape)
-        step_weights[:, pattern.carried] = (weights[:, None, pattern.carried] @ J)[:, 0, carried_columns]
-
-    entries[:, in_T] = J[:, np.cumsum(is_carried)[pattern.rows[in_T]] - 1, pattern.columns[in_T]]
-    return np.where(is_carried, value, step_value), entries, H
+    def _split(self, results: Array) -> tuple[Array, Array, Array]:
+        count, outputs = results.shape
+        first_curvature = outputs - self._order**2
+        hessian = results[:, first_curvature:].copy().reshape(count, self._order, self._order)
+        return results[:, : self._size], results[:, self._size : first_curvature], hessian

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._arrays import Array, largest, or_infinite, sum_at
+from dmpc import _kernels
+from dmpc._arrays import Array, largest, or_infinite
 from dmpc._comms import Halo
 from dmpc._qp.data import QPMatrices, QPStructure, QPVectors
 from dmpc._qp.termination import IterateSize
@@ -78,8 +79,8 @@ class OptimalityCheck:
         self._vectors = vectors
         self._variables = variables
         self._columns = np.append(variables, ghosts.scatter(variables))
-        row, column = structure.jacobian
-        self.row_values = sum_at(row, matrices.jacobian * self._columns[column], len(structure.row_ids))
+        self.row_values = np.zeros(len(structure.row_ids))
+        _kernels.add_product(self.row_values, *structure.jacobian, matrices.jacobian, self._columns, 1.0)
 
     @property
     def quadratic_cost(self) -> float:
@@ -94,11 +95,8 @@ class OptimalityCheck:
         If the variables stand for signals with other sizes than at this point, it takes a round to pass those on.
         """
         sizes = self._columns if signal_sizes is None else np.append(signal_sizes, self._ghosts.scatter(signal_sizes))
-        lower, upper = self._vectors.row_lower, self._vectors.row_upper
-        nearer = np.where(self.row_values - lower < upper - self.row_values, lower, upper)
-        row, column = self._structure.jacobian
-        terms = sum_at(row, np.abs(self._matrices.jacobian * sizes[column]), len(lower))
-        return terms + np.abs(np.nan_to_num(nearer, posinf=0, neginf=0))
+        bounds = self._vectors.row_lower, self._vectors.row_upper
+        return _kernels.row_sizes(*self._structure.jacobian, self._matrices.jacobian, sizes, self.row_values, bounds)
 
     def violation(self, scale: Array, row_scale: Array, size: IterateSize, tolerance: float) -> float:
         """One reduction: the worst violation of a bound or a row, as a multiple of what the tolerance allows it."""
@@ -124,33 +122,24 @@ class OptimalityCheck:
         """
         vectors = self._vectors
         w = self._variables
-        y = np.where(np.where(multipliers > 0, vectors.row_upper, -vectors.row_lower) < np.inf, multipliers, 0.0)
-        bound = np.where(y > 0, vectors.row_upper, np.where(y < 0, vectors.row_lower, 0.0))
-        complementarity = np.abs(y * (self.row_values - bound)).sum()
+        y, slackness = _kernels.complementarity(multipliers, self.row_values, vectors.row_lower, vectors.row_upper)
+        derivatives = self._derivatives(y)
+        gain = _kernels.total_gain(derivatives, w, vectors.lower, vectors.upper, size.reference * scale, is_proof)
 
-        cost_slope, gradient, terms, curvature = self._derivatives(y)
-        room = np.where(gradient > 0, w - vectors.lower, vectors.upper - w).clip(0)
-        answer_size = size.reference * scale
-        slope = np.abs(gradient)
-        is_paid_for = cost_slope != 0
-        unit_move = (slope / (terms + TINY)) ** 2 * (is_paid_for | is_proof)
-        reach = np.minimum(room, np.max([np.abs(w), answer_size, unit_move], axis=0))
-        reach = np.where(is_paid_for & (room < np.inf), room, reach)
-        move = np.fmin(reach, np.divide(slope, curvature, out=np.full(len(w), np.inf), where=curvature > 0))
-        gain = move @ (slope - curvature * move / 2)
-
-        # The gap for multipliers of zero. Only it can show an optimal cost of zero, beside which no other is small.
-        with np.errstate(over="ignore"):
-            free_gain = np.sum(cost_slope**2 / (2 * curvature.clip(0) + TINY))
-        negligible_cost = curvature @ (size.threshold(SETTINGS.negligible_move) * scale) ** 2
-        value, free_gain, negligible_cost = self._exchange.sum(
-            or_infinite(complementarity + gain), or_infinite(free_gain), or_infinite(negligible_cost)
+        # `free_gain` is the gap for multipliers of zero. Only it can show an optimal cost of zero, beside which no
+        # other is small.
+        free_gain, curvatures, largest_slope, least_cost = _kernels.cost_sizes(
+            derivatives, w, scale, size.reference, size.has_vanished
         )
-
-        largest_term = largest(cost_slope * size.magnitude * scale)
-        typical_move = answer_size if size.has_vanished else np.minimum(np.abs(w), answer_size)
-        least_cost = largest(curvature * typical_move**2)
-        largest_term, least_cost = self._exchange.max(or_infinite(largest_term), or_infinite(least_cost))
+        negligible_move = size.threshold(SETTINGS.negligible_move)
+        value, free_gain, negligible_cost = self._exchange.sum(
+            or_infinite(slackness + gain),
+            or_infinite(free_gain),
+            or_infinite(curvatures * negligible_move * negligible_move),
+        )
+        largest_term, least_cost = self._exchange.max(
+            or_infinite(largest_slope * size.magnitude), or_infinite(least_cost)
+        )
         if free_gain <= negligible_cost < np.inf:
             return Gap(free_gain, 2 * negligible_cost, least_cost)
         return Gap(value, SETTINGS.cost_rounding * largest_term, least_cost)
@@ -158,16 +147,9 @@ class OptimalityCheck:
     def _derivatives(self, y: Array) -> Array:
         """For each variable: the slope of the cost, that of the Lagrangian and its terms' size, and the curvature."""
         structure = self._structure
-        count = len(self._columns)
-        hessian, jacobian, _ = self._matrices
-        row, column = structure.hessian
-        cost_slope = self._vectors.linear + sum_at(row, hessian * self._columns[column], count)
-        curvature = sum_at(row, hessian * (row == column), count)
-        row, column = structure.jacobian
-        gradient = cost_slope + sum_at(column, jacobian * y[row], count)
-        terms = np.abs(cost_slope) + sum_at(column, np.abs(jacobian * y[row]), count)
-
-        by_column = np.column_stack([cost_slope, gradient, terms, curvature])
-        totals = by_column[: structure.size].copy()
-        np.add.at(totals, self._ghosts.source, self._ghosts.route.forward(by_column[structure.size :]))
-        return totals.T
+        hessian = *structure.hessian, self._matrices.hessian
+        jacobian = *structure.jacobian, self._matrices.jacobian
+        by_column = _kernels.lagrangian_derivatives(hessian, jacobian, self._vectors.linear, self._columns, y)
+        totals = by_column[: structure.size]
+        _kernels.add_rows(totals, self._ghosts.source, self._ghosts.route.forward(by_column[structure.size :]))
+        return totals

@@ -1,10 +1,12 @@
 """The values and derivatives of an OCP's nonlinear terms along a trajectory, and the convex QP that they make."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from dmpc import _kernels
 from dmpc._arrays import Array, Indices, selector, sum_at
 from dmpc._nlp import HessianProjection
 from dmpc._ocp import Trajectory
@@ -57,6 +59,8 @@ class Linearisation:
         The trajectory must not have changed since.
         """
         for term, sparsity, values, jacobian, _ in self.derivatives:
+            if math.isfinite(values.sum() + jacobian.sum()):
+                continue
             if not np.isfinite(values).all():
                 line, entry = np.argwhere(~np.isfinite(values))[0]
                 return self._describe(term, line, entry, values[line, entry])
@@ -160,15 +164,13 @@ class QPBuilder:
         constant = np.zeros(len(shooting.constraint))
         jacobian = [shooting.linear_jacobian]
         for (term, sparsity, values, slopes, _), stack in zip(linearisation.derivatives, blocks, strict=True):
-            row, column = sparsity.hessian
-            linear -= sum_at(row, stack.take(sparsity.hessian_nz) * point[column], len(linear))
-            row, column = sparsity.jacobian
+            _kernels.add_product(linear, *sparsity.hessian, stack.take(sparsity.hessian_nz), point, -1.0)
             if term.is_cost:
-                linear += sum_at(column, slopes, len(linear))
+                linear += sum_at(sparsity.jacobian.column, slopes, len(linear))
             else:
                 jacobian.append(slopes)
                 constant[term.rows] += values
-                constant -= sum_at(row, slopes * point[column], len(constant))
+                _kernels.add_product(constant, *sparsity.jacobian, slopes, point, -1.0)
 
         size = len(self.scale)
         proximal_weight = damping / self.scale**2

@@ -309,7 +309,8 @@ class OCPSolver:
             self._dual_bound.update(self._form.shooting, self.scales)
 
     def _start_instance(self, parameters: Trajectory, bounds: Bounds | None) -> None:
-        self._nlp = self._form.instance(parameters, bounds, self._fixed_scales, self._scaling)
+        scales = self.scales if self.ocp.is_linear else self._fixed_scales
+        self._nlp = self._form.instance(parameters, bounds, scales, self._scaling)
         self._nlp_solver.start(self._nlp)
 
     def _as_result(self, result: NLPResult) -> OCPResult:

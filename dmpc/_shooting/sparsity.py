@@ -48,7 +48,8 @@ class TermInstances(NamedTuple):
 
     def points(self, trajectory: Trajectory) -> Array:
         """What the term's function takes, a row for each line."""
-        return np.hstack([trajectory.values.take(self.ids), self.constants])
+        arguments = trajectory.values.take(self.ids)
+        return np.concatenate([arguments, self.constants], axis=1) if self.constants.shape[1] else arguments
 
     def weights(self, multipliers: Array) -> Array:
         """Of each line's values in the Lagrangian, from the multipliers of all rows."""
