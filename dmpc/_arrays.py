@@ -18,7 +18,7 @@ def sum_at(index: Indices, values: Array, size: int) -> Array:
 def max_at(index: Indices, values: Array, size: int) -> Array:
     """Entry `k` of the result is the largest of zero and the values whose index is `k`."""
     result = np.zeros(size)
-    np.maximum.at(result, index, values)
+    np.maximum.at(result, index, values.view(values.dtype.type))  # 20 times as slow for the dtype of a cached kernel
     return result
 
 

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dmpc._kernels.active_bounds import active_set_point, active_set_system, next_active_set
+    from dmpc._kernels.active_bounds import active_set_point, active_set_system, load_active_bounds, next_active_set
     from dmpc._kernels.barrier import (
         Inequalities,
         barrier_diagonal,
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         barrier_residuals,
         barrier_rhs,
         barrier_steps,
+        load_barrier,
     )
     from dmpc._kernels.batch_qp import KKT_TOLERANCE, BatchQP
     from dmpc._kernels.bordered import BorderedSystems
@@ -32,11 +33,19 @@ if TYPE_CHECKING:
     from dmpc._kernels.layout import KKTIndices
     from dmpc._kernels.lbfgs import LBFGS
     from dmpc._kernels.norms import load_norms, max_distance, max_norms, max_relative_error, max_violation
-    from dmpc._kernels.optimality import complementarity, cost_sizes, lagrangian_derivatives, row_sizes, total_gain
+    from dmpc._kernels.optimality import (
+        complementarity,
+        cost_sizes,
+        lagrangian_derivatives,
+        load_optimality,
+        row_sizes,
+        total_gain,
+    )
+    from dmpc._kernels.projected_step import free_parts, load_projected_step, projected_point
     from dmpc._kernels.projection import project_onto_polyhedron
     from dmpc._kernels.rollout import InputLaw, StageMap, StageTerm
     from dmpc._kernels.saturation import saturate
-    from dmpc._kernels.subspaces import negative_curvatures, still_directions
+    from dmpc._kernels.subspaces import load_subspaces, negative_curvatures, still_directions
     from dmpc._kernels.sweeps import sweep_back, sweep_forward
     from dmpc._kernels.threads import serial_blas
 
@@ -73,9 +82,15 @@ __all__ = [
     "complementarity",
     "cost_sizes",
     "device_function",
+    "free_parts",
     "kernel",
     "lagrangian_derivatives",
+    "load_active_bounds",
+    "load_barrier",
     "load_norms",
+    "load_optimality",
+    "load_projected_step",
+    "load_subspaces",
     "max_distance",
     "max_norms",
     "max_relative_error",
@@ -84,6 +99,7 @@ __all__ = [
     "next_active_set",
     "project_dense",
     "project_onto_polyhedron",
+    "projected_point",
     "row_sizes",
     "saturate",
     "serial_blas",
@@ -137,6 +153,13 @@ _MODULES = {
     "sweep_back": "sweeps",
     "sweep_forward": "sweeps",
     "serial_blas": "threads",
+    "free_parts": "projected_step",
+    "projected_point": "projected_step",
+    "load_projected_step": "projected_step",
+    "load_active_bounds": "active_bounds",
+    "load_barrier": "barrier",
+    "load_optimality": "optimality",
+    "load_subspaces": "subspaces",
     "ChainRule": "chain_rule",
     "StepPattern": "chain_rule",
     "add_product": "coo",

@@ -59,3 +59,11 @@ def next_active_set(
         changes += new_side[i] != side[i]
         residual = larger(residual, v[i] - min(max(beyond, lower[i]), upper[i]) + 0 * beyond)
     return y, new_side, changes, residual
+
+
+def load_active_bounds() -> None:
+    """Compile these kernels, or read them from the cache, now rather than in a sample."""
+    empty = np.zeros(0)
+    active_set_system(empty, empty, empty, empty, empty, empty, 0.0)
+    active_set_point(empty, empty, empty, empty, empty, 0)
+    next_active_set(empty, empty, empty, empty, empty, empty)

@@ -126,3 +126,14 @@ def barrier_residuals(
         complementarity = max(complementarity, min(s[k], nu[k]))
         largest_product = larger(largest_product, s[k] * nu[k])
     return (kkt_residual, slack_residual), infeasibility, complementarity, largest_product
+
+
+def load_barrier() -> None:
+    """Compile these kernels, or read them from the cache, now rather than in a sample."""
+    empty, mask = np.zeros(0), np.zeros(0, dtype=bool)
+    none = Inequalities(np.zeros(0, dtype=np.int64), empty, empty)
+    barrier_diagonal(none.entry, empty, mask, 0, 0.0, 0.0)
+    barrier_rhs(none, empty, empty, empty, (empty, empty), empty, 0)
+    barrier_steps(none, empty, empty, empty, empty, (empty, empty, empty), 0)
+    barrier_multipliers(none, empty, empty, mask, 0)
+    barrier_residuals(none, empty, empty, empty, empty, empty, empty, mask)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dmpc._arrays import Array, Indices
+from dmpc._kernels.coo import add_product, add_rows
 from dmpc._kernels.jit import device_function, kernel
 from dmpc._kernels.simd import pointer_at
 
@@ -103,3 +104,16 @@ def cost_sizes(derivatives: Array, w: Array, scale: Array, longest_move: float, 
 def _positive(value: float) -> float:
     """NaN stays NaN."""
     return 0.0 if value < 0 else value
+
+
+def load_optimality() -> None:
+    """Compile these kernels, or read them from the cache, now rather than in a sample."""
+    empty, indices = np.zeros(0), np.zeros(0, dtype=np.int64)
+    matrix = indices, indices, empty
+    add_product(empty, *matrix, empty, 0.0)
+    row_sizes(*matrix, empty, empty, (empty, empty))
+    complementarity(empty, empty, empty, empty)
+    derivatives = lagrangian_derivatives(matrix, matrix, empty, empty, empty)
+    add_rows(derivatives, indices, derivatives)
+    total_gain(derivatives, empty, empty, empty, empty, False)
+    cost_sizes(derivatives, empty, empty, 0.0, False)

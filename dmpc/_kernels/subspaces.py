@@ -97,3 +97,10 @@ def negative_curvatures(hessians: Array, diagonal: Array, scale: Array, bases: A
                 least = min(least, within[a, a])
             totals[owner] -= least
     return totals
+
+
+def load_subspaces() -> None:
+    """Compile these kernels, or read them from the cache, now rather than in a sample."""
+    matrix = np.zeros((0, 0))
+    bases, dimensions = still_directions(np.zeros(0), np.zeros((0, 0, 0), dtype=np.int64), matrix, 0.0, 0.0)
+    negative_curvatures(bases, matrix, matrix, bases, dimensions)

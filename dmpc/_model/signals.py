@@ -110,14 +110,15 @@ class Layout:
         if value is None:
             return default[None]
         if is_named(value):
-            places = [self.entries(name, what) for name in value.keys()]  # noqa: SIM118 (iterating a Series gives its values)
+            places = [self._place(name, what) for name in value.keys()]  # noqa: SIM118 (iterating a Series gives its values)
             parts = [
-                as_table(part, len(entries), f"{what}[{name!r}]", repr(name))
-                for entries, (name, part) in zip(places, value.items(), strict=True)
+                as_table(part, size, f"{what}[{name!r}]", repr(name))
+                for (_, size), (name, part) in zip(places, value.items(), strict=True)
             ]
-            table = np.tile(default, (max(map(len, parts), default=1), 1))
-            for entries, part in zip(places, parts, strict=True):
-                table[:, entries] = hold_last(part, len(table))
+            count = max(map(len, parts), default=1)
+            table = np.repeat(default[None], count, axis=0)
+            for (entries, _), part in zip(places, parts, strict=True):
+                table[:, entries] = part if len(part) in (1, count) else hold_last(part, count)
         else:
             table = as_table(value, self.size, what, self)
         self._check_finite(table, what, missing=False)
@@ -163,6 +164,13 @@ class Layout:
 
     def __str__(self) -> str:
         return f"the {self.kind} ({listing(self.labels)})"
+
+    def _place(self, name: str, what: str) -> tuple[Indices | slice, int]:
+        """As `entries`, with their count. A whole signal comes as a slice, which is several times as fast."""
+        if (span := self.slices.get(name)) is not None:
+            return span, span.stop - span.start
+        entries = self.entries(name, what)
+        return entries, len(entries)
 
     def _listing(self, entries: Mask) -> str:
         return listing(self.labels[k] for k in np.flatnonzero(entries))

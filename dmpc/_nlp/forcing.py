@@ -24,7 +24,7 @@ class Forcing(Protocol):
         """Whether solving the QP further would gain nothing."""
 
     def is_negligible(self, step_residual: float, solution: QPResult) -> bool:
-        """Whether a step is within the tolerance, allowing for the error of the solve."""
+        """Whether the error after this step is within the tolerance, allowing for the error of the solve."""
 
     def tighten(self) -> None:
         """The QP's solution gave no descent, so solve it more accurately."""
@@ -48,6 +48,11 @@ class ResidualForcingSettings:
     # many more tries in all, before the stall is reported.
     nearly_solved: float = 1e-2
     max_qp_retries: int = 16
+    # A step that is theta times the one before leaves an error of about theta times itself (Hairer and Wanner, Solving
+    # Ordinary Differential Equations II, section IV.8). The rate varies, so the error is taken to be this many times
+    # that; and at least this fraction of the step, which may hide a part that converges slowly.
+    rate_margin: float = 4.0
+    least_error: float = 0.2
 
 
 class ResidualForcing:
@@ -65,11 +70,13 @@ class ResidualForcing:
         self._tolerance = 0.0
         self._fraction = self._settings.fraction
         self._retries_left = self._settings.max_qp_retries
+        self._last_length = 0.0
 
     def restart(self, tolerance: float) -> None:
         self._tolerance = tolerance
         self._fraction = self._settings.fraction
         self._retries_left = self._settings.max_qp_retries
+        self._last_length = 0.0
 
     def solve(self, approximation: QPApproximation, budget: Budget, *, in_full: bool, stop_on_stall: bool) -> QPResult:
         settings = self._settings
@@ -91,13 +98,17 @@ class ResidualForcing:
         return solution.termination.is_finished
 
     def is_negligible(self, step_residual: float, solution: QPResult) -> bool:
-        return step_residual <= self._qp_solver.size().threshold(self._tolerance or self._settings.unresolved_step)
+        settings = self._settings
+        error = step_residual
+        if self._last_length:
+            error *= min(max(settings.rate_margin * step_residual / self._last_length, settings.least_error), 1.0)
+        return error <= self._qp_solver.size().threshold(self._tolerance or settings.unresolved_step)
 
     def tighten(self) -> None:
         self._fraction /= self._settings.tightening
 
     def adapt(self, step: Step) -> None:
-        """The accuracy follows each QP's own step, so earlier ones do not matter."""
+        self._last_length = step.length
 
     def _is_accurate_for(self, start: Array) -> Callback:
         qp = self._qp

@@ -69,6 +69,7 @@ class Contender:
         self.iterations = 0
         self.defeats = 0  # samples in a row in which it was given up
         self.is_given_up = False
+        self._promised = 0.0
 
     @cached_property
     def iteration_cost(self) -> float:
@@ -81,6 +82,13 @@ class Contender:
         is_promising = self.alternative.is_promising
         self.is_given_up = not (is_promising is None or is_promising(self._qp, z))
         return not self.is_given_up
+
+    def is_worth_trying(self, saving: float) -> bool:
+        """Whether the savings that it has promised so far pay for its first sample, which has no warm start."""
+        if self.expected is not None or saving <= 0:
+            return True
+        self._promised += saving
+        return self._promised >= (self.alternative.iterations - self.alternative.warm_iterations) * self.iteration_cost
 
     def price(self, iterations: float, worth_knowing: float) -> float:
         """The expected work with the margin; for these iterations if it is untried. Above `worth_knowing`, a bound."""
@@ -149,7 +157,8 @@ class Portfolio:
                 for other in self._contenders
                 if other.alternative.warm_iterations < math.inf and self._may_follow(other)
             }
-            by_price = sorted(prices, key=prices.__getitem__)
+            worth_it = [other for other in prices if other.is_worth_trying(work - prices[other])]
+            by_price = sorted(worth_it, key=prices.__getitem__)
             self.current = next(other for other in by_price if other is last or other.accepts(z))
         for contender in self._contenders:
             contender.iterations = 0

@@ -13,7 +13,7 @@ from dmpc._arrays import Array, max_at, or_infinite
 from dmpc._comms import Halo
 from dmpc._nlp import Iterate, LevenbergMarquardtSettings, NLPResult, SolveOptions
 from dmpc._ocp import OCP, Trajectory
-from dmpc._qp import Budget, Gap, IterateSize, OptimalityCheck, Solver, Successors, Termination
+from dmpc._qp import Budget, Gap, IterateSize, OptimalityCheck, ShiftOrHold, Solver, Successors, Termination
 from dmpc._shooting.duality_gap import DualBound
 from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
 from dmpc._shooting.scaling import Scales
@@ -101,6 +101,8 @@ class OCPSolver:
         self._fixed_scales: Scales | None = None
         solved = setup.form.shooting
         self._successors = Successors.of(solved.structure if setup.qp is None else setup.qp.structure, solved.ocp.width)
+        self._shift_or_hold = ShiftOrHold(shooting.exchange)
+        self._has_finished = False  # whether the last solve did
         self._dual_bound = None
         if certify and setup.qp is not None and shooting.ocp.is_linear:
             self._dual_bound = DualBound(solved, setup.qp, self.scales)
@@ -165,7 +167,9 @@ class OCPSolver:
         """Solve, or go on solving, the problem of the last `start`. The callback is given an `OCPResult`."""
         if (callback := options.callback) is not None:
             options = options._replace(callback=lambda result: callback(self._as_result(result)))
-        return self._as_result(self._nlp_solver.solve(budget, options))
+        result = self._nlp_solver.solve(budget, options)
+        self._has_finished = result.termination.is_finished
+        return self._as_result(result)
 
     def result(self) -> OCPResult:
         """The present iterate as a result, without iterating."""
@@ -248,7 +252,15 @@ class OCPSolver:
             self._dual_bound.update(solved, None)
 
     def shift(self) -> None:
-        """Move the warm start along by a stage."""
+        """Move the warm start along by a stage; unless SQP's answers show that their inputs stay where they are."""
+        if self.ocp.is_linear or not self._has_finished:
+            self._shift_or_hold.forget()
+        else:
+            shooting = self._form.shooting
+            weights = shooting.structure.is_priority / self.scales.variables[shooting.variable]
+            successors = self._successors.variables[: len(weights)]
+            if self._shift_or_hold.should_hold(self.iterate.variables, successors, weights):
+                return
         self._nlp_solver.shift(self._successors)
 
     def reset(self) -> None:
@@ -256,6 +268,8 @@ class OCPSolver:
         if self._nominal is not self._first_nominal:
             self._nominal = self._first_nominal
             self._rescale()
+        self._has_finished = False
+        self._shift_or_hold.forget()
         self._scaling = self._first_scaling
         self.scales = self.scales if self._scaling is None else self._scaling.scales
         self._nlp_solver.reset()

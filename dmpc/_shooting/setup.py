@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from dmpc import _kernels
 from dmpc._methods import coupled_formulations, is_central, preferred_class, select_solver
 from dmpc._nlp import (
     SQP,
@@ -57,6 +58,8 @@ def set_up(
 ) -> Setup:
     """Choose the form that the method takes, and build the solvers at the `nominal` trajectory."""
     ocp = shooting.ocp
+    if not ocp.is_linear:
+        _kernels.load_subspaces()
     has_coupled_rows, has_coupled_cost = (len(pairs) > 0 for pairs in ocp.coupling())
     preferred = preferred_class(has_coupled_rows, has_coupled_cost, shooting.exchange)
     if is_central(solver) and not ocp.is_linear:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from controllers._mpc.suboptimal.rollout import Rollout
 from dmpc import _kernels
-from dmpc._arrays import Array, largest, or_infinite
+from dmpc._arrays import Array, Indices, largest, or_infinite
 from dmpc._ocp import OCP, Role, Trajectory
 from dmpc._qp import IterateSize, allowed_violation
 from dmpc._shooting import Bounds, MultipleShooting, Scales
@@ -56,6 +56,7 @@ class PlanEvaluator:
         self._hard_scale = np.ones(len(self._hard_rows) + len(self._states))
         self._hard: tuple[Bounds, HardConstraints] | None = None  # kept for as long as the bounds are the same
         _kernels.load_norms()
+        _kernels.load_optimality()
 
     def update(self, shooting: MultipleShooting) -> None:
         """Follow new weights or bounds."""
@@ -123,10 +124,7 @@ class PlanEvaluator:
 
     def slacks(self, trajectory: Trajectory) -> dict[str, Array]:
         """By name, with a row for each stage at which the constraint holds."""
-        return {
-            name: np.column_stack([trajectory.stages[stages, slack] for stages, slack in parts])
-            for name, parts in self._slacks.items()
-        }
+        return {name: trajectory.values.take(ids) for name, ids in self._slacks.items()}
 
     def _state_sizes(self, plan: EvaluatedPlan) -> Array:
         """For each of this group's states at each stage, its largest magnitude over the horizon."""
@@ -157,12 +155,12 @@ class PlanEvaluator:
         return EvaluatedPlan(trajectory, cost, stage_cost, violation, scaled, magnitude, values)
 
 
-def _slacks_by_name(ocp: OCP) -> dict[str, list[tuple[slice, int]]]:
-    """The stages and the stage variable of each slack of each soft constraint."""
+def _slacks_by_name(ocp: OCP) -> dict[str, Indices]:
+    """For each soft constraint, the positions of its slacks in a trajectory, with a row for each stage."""
     constraints = ocp.constraints
     soft = np.flatnonzero(constraints.is_soft)
-    slacks: dict[str, list[tuple[slice, int]]] = {}
+    slacks: dict[str, list[Indices]] = {}
     for row in soft[np.unique(constraints.defines[soft], return_index=True)[1]]:  # twins share their slack
-        stages = slice(constraints.first[row], constraints.last[row] + 1)
-        slacks.setdefault(ocp.soft_name(row), []).append((stages, constraints.defines[row]))
-    return slacks
+        stages = np.arange(constraints.first[row], constraints.last[row] + 1)
+        slacks.setdefault(ocp.soft_name(row), []).append(Trajectory.position(ocp, constraints.defines[row], stages))
+    return {name: np.column_stack(columns) for name, columns in slacks.items()}

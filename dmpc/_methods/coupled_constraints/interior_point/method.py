@@ -7,14 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from dmpc._arrays import Array, finite
+from dmpc import _kernels
+from dmpc._arrays import Array, Mask, finite
 from dmpc._methods.coupled_constraints.interior_point.active_set import ActiveSetSteps
 from dmpc._methods.coupled_constraints.interior_point.assembly_tree import assembly_tree
 from dmpc._methods.coupled_constraints.interior_point.bounds import Bounds
 from dmpc._methods.coupled_constraints.interior_point.newton_system import NewtonSystem
 from dmpc._methods.coupled_constraints.interior_point.predictor_corrector import PredictorCorrector
 from dmpc._methods.work import WORK, relative_time
-from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver, Successors
+from dmpc._qp import DistributedQP, Iteration, ProblemClass, ShiftOrHold, Solver, Successors
 
 
 @dataclass(frozen=True)
@@ -82,26 +83,40 @@ class _Iteration(Iteration[DistributedQP]):
     _attempt: Attempt | None
     _next_attempts: list[Callable[[], Attempt]]
     _least_residual: float
+    _is_inequality: Mask
+    _unshifted: Array  # `z` in the user's units, as this method left it
 
     def __init__(self, group: DistributedQP) -> None:
         super().__init__(group)
         self._system = NewtonSystem(group, assembly_tree(group))
         self._y: Array | None = None  # of that iterate: the multipliers of the bounds and all the rows
+        self._shift_or_hold = ShiftOrHold(group.exchange)
+        _kernels.load_active_bounds()
+        _kernels.load_barrier()
 
     def refresh(self) -> None:
         self._system.refresh()
 
     def reset(self) -> None:
         self._y = None
+        self._shift_or_hold.forget()
 
     def shift_memory(self, successors: Successors) -> None:
-        if self._y is not None:
-            self._y = self._y.take(successors.variables_and_rows)
+        """The active set may stay at the end of the horizon while the variables move on, so it is judged apart."""
+        if self._y is None:
+            return
+        following = successors.variables_and_rows
+        if self._shift_or_hold.should_hold(self._y, following, self._is_inequality):
+            self.z = self._unshifted / self.group.scaling.variables
+        else:
+            self._y = self._y.take(following)
 
     def start(self) -> None:
         """The attempts go from the one that gains most from a good warm start to the one that needs none."""
         group = self.group
-        start = group, self._system, Bounds(group), self._clipped(finite(self.z))
+        bounds = Bounds(group)
+        self._is_inequality = ~bounds.is_equality
+        start = group, self._system, bounds, self._clipped(finite(self.z))
         y = np.append(np.zeros(group.size + len(group.local.rows)), self.prices) if self._y is None else self._y
         self._attempt = ActiveSetSteps(*start, finite(y))
         self._next_attempts = [partial(PredictorCorrector, *start, None)]
@@ -123,6 +138,7 @@ class _Iteration(Iteration[DistributedQP]):
             self._least_residual = residual
             self.z = self._clipped(attempt.z)
             self._y = attempt.y
+            self._unshifted = self.z * group.scaling.variables
             first_price = len(attempt.y) - len(self.prices)
             self.multipliers, self.prices = attempt.y[group.size : first_price], attempt.y[first_price:]
         if residual == 0 or attempt.is_exhausted:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpc import _kernels
-from dmpc._arrays import Array, Mask, finite, largest, or_infinite
+from dmpc._arrays import Array, finite, largest, or_infinite
 from dmpc._methods.coupled_constraints.reduced_gradient.simulation import Simulation
 from dmpc._methods.work import WORK, relative_time
 from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver, Successors
@@ -95,9 +95,11 @@ class _Iteration(Iteration[DistributedQP]):
         self._row_order = np.append(group.local.rows, group.coupling.rows)
         self._is_dynamics = group.structure.state_of_row[self._row_order] >= 0
         self._has_rows = bool(group.exchange.max(not self._is_dynamics.all())[0])
+        self._hessian = group.hessian.pattern.entries
         self._costates = np.zeros(group.size)
         self._lbfgs = _kernels.LBFGS(SETTINGS.memory, len(self._free))
         self.reset()
+        _kernels.load_projected_step()
 
     def refresh(self) -> None:
         self._simulation.refresh()
@@ -135,12 +137,11 @@ class _Iteration(Iteration[DistributedQP]):
             self.z, gradient, infeasibility = self._gradient(u)
         self._prices = None
         self.group.last_solved = self
-        projected_gradient = u - self._clipped(u - gradient)
-        stationarity, infeasibility = exchange.max(or_infinite(largest(projected_gradient)), infeasibility)
-
         last_u, last_gradient = self._accepted or (u, gradient)
-        move = u - last_u
-        last_slope, slope = exchange.sum(move @ last_gradient, move @ gradient)
+        parts, stationarity, *slopes = _kernels.free_parts(u, gradient, last_u, last_gradient, *self._bounds)
+        stationarity, infeasibility = exchange.max(stationarity, infeasibility)
+        last_slope, slope = exchange.sum(*slopes)
+
         if stationarity < SETTINGS.inner_tolerance * infeasibility:
             self.y = self._next_y
             self._accepted = None  # the function has changed, so evaluate it again here
@@ -148,17 +149,19 @@ class _Iteration(Iteration[DistributedQP]):
             self._lbfgs.clear(SETTINGS.first_step)
             self.trial = self._clipped(last_u - SETTINGS.first_step * last_gradient)
         elif slope > -SETTINGS.overshoot * last_slope > 0:
-            self.trial = last_u + last_slope / (last_slope - slope) * move
+            self.trial = last_u + last_slope / (last_slope - slope) * (u - last_u)
         else:
             self._accepted = u, gradient
-            self.trial = self._clipped(u + self._direction(move, last_gradient, gradient, projected_gradient != 0))
+            is_free, move, last_descent, descent = parts
+            self.trial = _kernels.projected_point(
+                u, self._direction(move, last_descent, descent), is_free, *self._bounds
+            )
         return max(stationarity, infeasibility)
 
-    def _direction(self, move: Array, last_gradient: Array, gradient: Array, may_move: Mask) -> Array:
+    def _direction(self, move: Array, last_descent: Array, descent: Array) -> Array:
         """One reduction."""
-        move, last_descent, descent = move * may_move, -last_gradient * may_move, -gradient * may_move
         sums = self.group.exchange.sum_each(self._lbfgs.products(move, last_descent, last_descent, descent, descent))
-        return self._lbfgs.direction(sums, move, last_descent, descent, SETTINGS.longest_step) * may_move
+        return self._lbfgs.direction(sums, move, last_descent, descent, SETTINGS.longest_step)
 
     def _clipped(self, u: Array) -> Array:
         return np.minimum(np.maximum(u, self._bounds[0]), self._bounds[1])
@@ -183,7 +186,8 @@ class _Iteration(Iteration[DistributedQP]):
         """At these free variables: all the variables, the gradient, and how far the multipliers would move over rho."""
         group = self.group
         z = self._simulation.forward(self._free, u)
-        partial = group.H @ z + group.linear
+        partial = group.linear.copy()
+        _kernels.add_product(partial, *self._hessian, group.H.data, z, 1.0)
         infeasibility = 0.0
         if self._has_rows or len(self._limits):
             values = np.concatenate([z, group.C @ z, group.collect(group.G @ z)]) if self._has_rows else z

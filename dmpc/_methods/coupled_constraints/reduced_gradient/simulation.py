@@ -62,6 +62,10 @@ class Simulation:
             starts(np.bincount(self._entry_place, minlength=len(self.rows))),
             columns.astype(np.int32),
         )
+        # Load the kernels now rather than in a sample.
+        empty = np.zeros(0)
+        _kernels.sweep_forward(0, 0, (*self._pattern, empty), empty, empty)
+        _kernels.sweep_back(0, 0, (*self._pattern, empty), empty)
 
     def refresh(self) -> None:
         """Follow new matrices."""
