@@ -80,8 +80,9 @@ def or_infinite(value: float) -> float:
 
 
 def finite(values: Array) -> Array:
-    """With zero in place of what is not finite."""
-    return np.where(np.isfinite(values), values, 0.0)
+    """With zero in place of what is not finite. It may be the argument itself."""
+    is_finite = np.isfinite(values)
+    return values if np.count_nonzero(is_finite) == values.size else np.where(is_finite, values, 0.0)
 
 
 def distinct(keys: Indices) -> Indices:

@@ -34,6 +34,9 @@ class ErrorControlSettings:
     # At rest every scheme is exact, even one that is unstable. So each is also tried with the states moved by up to
     # this fraction of their sizes, which holds its derivatives to about a thousandth.
     probe: float = 1e-3
+    # The scheme is not checked again while no argument has changed by this fraction of itself. An error that goes with
+    # the fifth power of a rate changes by a quarter.
+    unchecked_move: float = 0.05
     # The fewest steps once a root is near zero. An empty tank stays so in every scheme, which shows no error, but the
     # plan will fill it. These round the root within a hundredth of what it drains in a sample.
     steps_near_zero: int = 8
@@ -78,6 +81,7 @@ class ErrorControl:
         """Forget the points seen so far, and use this scheme until the next."""
         self.scheme = scheme
         self._magnitudes = np.zeros((0, 0))  # the largest so far, by point and state
+        self._checked: Array | None = None  # the points at which the scheme last was
         self._least_steps = 1
         self._usual_errors = np.inf, 0.0  # the range within which the choice stands
 
@@ -97,6 +101,9 @@ class ErrorControl:
         """
         if not self._integrator.is_adaptive:
             return
+        if not largest(self._has_moved(points))[0]:
+            return
+        self._checked = points.copy()
         sizes = self._sizes(points, scale)
         probes = points.copy()
         probes[:, self._judged] += np.copysign(self._probe * sizes, points[:, self._judged])  # and not across zero
@@ -118,6 +125,13 @@ class ErrorControl:
         least = 0.0 if self.scheme == candidates[0] else error / SETTINGS.fall
         most = SETTINGS.growth * max(error, SETTINGS.target_error)
         self._usual_errors = least, most if error > SETTINGS.gross_error else min(most, SETTINGS.gross_error)
+
+    def _has_moved(self, points: Array) -> bool:
+        """Since the scheme was last checked."""
+        if self._checked is None or self._checked.shape != points.shape:
+            return True
+        is_near = np.abs(points - self._checked) <= SETTINGS.unchecked_move * np.abs(self._checked)
+        return bool(np.count_nonzero(is_near) < is_near.size)
 
     def _sizes(self, points: Array, scale: Array | None) -> Array:
         magnitudes = np.abs(points[:, self._judged])

@@ -18,6 +18,7 @@ from dmpc._nlp.base import NLP, Merit, Step
 
 class StepKind(enum.Enum):
     ORDINARY = enum.auto()
+    SHORT = enum.auto()  # the first of a solve, and short beside the answer
     LAST = enum.auto()  # the budget allows no other
     NEGLIGIBLE = enum.auto()  # within the tolerance
 
@@ -59,7 +60,8 @@ class MeritBacktracking:
 
         weights = max(weight_margin |y_qp|, weight_memory weights + |y_qp|)
 
-    The last step of a budget is taken whole, since the controller judges that plan for itself.
+    The last step of a budget is taken whole, since the controller judges that plan for itself. So is a short first
+    one: its warm start is near the answer, and if the next is not shorter still, that one is tested.
     """
 
     def __init__(self) -> None:

@@ -34,6 +34,7 @@ class SQPSettings:
     # Beside the edge of a logarithm's domain the curvature is so great that steps are short however far the answer
     # is. So this fraction of the Newton decrement counts as a length too. It does from 1e4 times the usual curvature.
     decrement_weight: float = 1e-2
+    short_step: float = 0.1  # of the answer's size: the linearisation is expected to hold that far
 
 
 class _Subproblem(NamedTuple):
@@ -119,16 +120,14 @@ class SQP(NLPSolver):
 
             step = subproblem.approximation.step(solution)
             step_residual = self._step_residual(step)
-            kind = StepKind.LAST if is_last or budget.is_spent else StepKind.ORDINARY
-            if self._forcing.is_negligible(step_residual, solution) or step_residual < self._rounding(step):
-                kind = StepKind.NEGLIGIBLE
+            kind = self._kind(step, step_residual, is_last or budget.is_spent)
 
             is_exact = self._forcing.is_exact(solution)
             alpha = self._globalisation.search(self._nlp, step, kind, is_exact)
             if alpha == 0 and not is_exact and not budget.is_spent:  # the QP's own error may be to blame
                 self._forcing.tighten()
                 continue
-            self._take(step, alpha, subproblem.z_start, extrapolate=kind is StepKind.ORDINARY)
+            self._take(step, alpha, subproblem.z_start, extrapolate=kind in (StepKind.ORDINARY, StepKind.SHORT))
             self._residual = max(solution.residual, step_residual)
 
             if solution.termination is Termination.BUDGET:
@@ -188,6 +187,14 @@ class SQP(NLPSolver):
     def _step_residual(self, step: Step) -> float:
         undamped_length = step.length * (1 + self._regularisation.damping)
         return max(undamped_length, self._settings.decrement_weight * step.decrement)
+
+    def _kind(self, step: Step, step_residual: float, is_last: bool) -> StepKind:
+        if self._forcing.is_negligible(step_residual, step.solution) or step_residual < self._rounding(step):
+            return StepKind.NEGLIGIBLE
+        if is_last:
+            return StepKind.LAST
+        is_short = step_residual < self._qp_solver.last_size.threshold(self._settings.short_step)
+        return StepKind.SHORT if is_short and not self._steps_taken else StepKind.ORDINARY
 
     def _rounding(self, step: Step) -> float:
         level = self._settings.rounding * max(step.gradient, self._first_length)

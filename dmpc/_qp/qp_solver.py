@@ -254,7 +254,8 @@ class QPSolver(Generic[QPType]):
             with self._qp.exchange.reliably():
                 driver.iteration.refresh()
         driver.iteration.reset()
-        driver.iteration.z, driver.iteration.prices = finite(self._iteration.z), finite(self._iteration.prices)
+        driver.iteration.z = finite(self._iteration.z).copy()
+        driver.iteration.prices = finite(self._iteration.prices).copy()
         driver.size = self._driver.size
         self._driver = driver
         self._restart()

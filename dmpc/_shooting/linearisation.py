@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmpc import _kernels
-from dmpc._arrays import Array, Indices, selector, sum_at
+from dmpc._arrays import Array, Indices, largest, selector, sum_at
 from dmpc._nlp import HessianProjection
 from dmpc._ocp import Trajectory
 from dmpc._qp import Entries, QPMatrices, QPVectors
@@ -59,7 +59,7 @@ class Linearisation:
         The trajectory must not have changed since.
         """
         for term, sparsity, values, jacobian, _ in self.derivatives:
-            if math.isfinite(values.sum() + jacobian.sum()):
+            if math.isfinite(largest(values) + largest(jacobian)):
                 continue
             if not np.isfinite(values).all():
                 line, entry = np.argwhere(~np.isfinite(values))[0]
@@ -149,22 +149,27 @@ class QPBuilder:
         self._diagonal = selector((entries.row == entries.column) & (entries.row < shooting.structure.size))
         row, column = shooting.structure.hessian
         self._whole_diagonal = np.flatnonzero((row == column) & (row < shooting.structure.size))
+        self._diagonal_rows = row[self._whole_diagonal]
+        self._term_entries = row[len(quadratic) :], column[len(quadratic) :]
+        self._last_damped: tuple[float, Array, Array] | None = None
 
     def diagonal(self, matrices: QPMatrices) -> Array:
         """Of a QP's Hessian, in the group's own variables."""
-        rows = self._shooting.structure.hessian.row[self._whole_diagonal]
-        return sum_at(rows, matrices.hessian[self._whole_diagonal], len(self.scale))
+        return sum_at(self._diagonal_rows, matrices.hessian.take(self._whole_diagonal), len(self.scale))
 
     def build(self, linearisation: Linearisation, base: QPVectors, damping: float) -> tuple[QPMatrices, QPVectors]:
         """`base` has the vectors of the linear rows and the quadratic cost."""
         shooting = self._shooting
         point = linearisation.point
-        blocks = self._projection.project([found.hessian for found in linearisation.derivatives])
+        size = len(self.scale)
+        proximal_weight, quadratic = self._damped(damping)
         linear = base.linear.copy()
+        linear[:size] -= proximal_weight * point[:size]
+
+        blocks = self._projection.project([found.hessian for found in linearisation.derivatives])
         constant = np.zeros(len(shooting.constraint))
         jacobian = [shooting.linear_jacobian]
-        for (term, sparsity, values, slopes, _), stack in zip(linearisation.derivatives, blocks, strict=True):
-            _kernels.add_product(linear, *sparsity.hessian, stack.take(sparsity.hessian_nz), point, -1.0)
+        for term, sparsity, values, slopes, _ in linearisation.derivatives:
             if term.is_cost:
                 linear += sum_at(sparsity.jacobian.column, slopes, len(linear))
             else:
@@ -172,11 +177,16 @@ class QPBuilder:
                 constant[term.rows] += values
                 _kernels.add_product(constant, *sparsity.jacobian, slopes, point, -1.0)
 
-        size = len(self.scale)
-        proximal_weight = damping / self.scale**2
-        quadratic = shooting.quadratic_cost.hessian.copy()
-        quadratic[self._diagonal] += proximal_weight
-        linear[:size] -= proximal_weight * point[:size]
-
-        matrices = QPMatrices(linearisation.hessian(quadratic, blocks), np.concatenate(jacobian), self.scale)
+        hessian = linearisation.hessian(quadratic, blocks)
+        _kernels.add_product(linear, *self._term_entries, hessian[len(quadratic) :], point, -1.0)
+        matrices = QPMatrices(hessian, np.concatenate(jacobian), self.scale)
         return matrices, QPVectors(linear, base.lower, base.upper, base.row_lower - constant, base.row_upper - constant)
+
+    def _damped(self, damping: float) -> tuple[Array, Array]:
+        """The proximal weight of each variable, and the quadratic cost's Hessian with it. They seldom change."""
+        if self._last_damped is None or self._last_damped[0] != damping:
+            weight = damping / self.scale**2
+            quadratic = self._shooting.quadratic_cost.hessian.copy()
+            quadratic[self._diagonal] += weight
+            self._last_damped = damping, weight, quadratic
+        return self._last_damped[1:]

@@ -13,11 +13,12 @@ from dmpc._arrays import Array, max_at, or_infinite
 from dmpc._comms import Halo
 from dmpc._nlp import Iterate, LevenbergMarquardtSettings, NLPResult, SolveOptions
 from dmpc._ocp import OCP, Trajectory
-from dmpc._qp import Budget, Gap, IterateSize, OptimalityCheck, ShiftOrHold, Solver, Successors, Termination
+from dmpc._qp import Budget, Gap, IterateSize, OptimalityCheck, Solver, Successors, Termination
 from dmpc._shooting.duality_gap import DualBound
 from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
 from dmpc._shooting.scaling import Scales
 from dmpc._shooting.setup import set_up
+from dmpc._shooting.shift_correction import ShiftCorrection
 
 LARGEST_BACKOFF = 0.25  # of the range between two bounds, so that half of it is left
 
@@ -101,7 +102,7 @@ class OCPSolver:
         self._fixed_scales: Scales | None = None
         solved = setup.form.shooting
         self._successors = Successors.of(solved.structure if setup.qp is None else setup.qp.structure, solved.ocp.width)
-        self._shift_or_hold = ShiftOrHold(shooting.exchange)
+        self._correction = ShiftCorrection(shooting.exchange)
         self._has_finished = False  # whether the last solve did
         self._dual_bound = None
         if certify and setup.qp is not None and shooting.ocp.is_linear:
@@ -252,16 +253,14 @@ class OCPSolver:
             self._dual_bound.update(solved, None)
 
     def shift(self) -> None:
-        """Move the warm start along by a stage; unless SQP's answers show that their inputs stay where they are."""
-        if self.ocp.is_linear or not self._has_finished:
-            self._shift_or_hold.forget()
-        else:
-            shooting = self._form.shooting
-            weights = shooting.structure.is_priority / self.scales.variables[shooting.variable]
-            successors = self._successors.variables[: len(weights)]
-            if self._shift_or_hold.should_hold(self.iterate.variables, successors, weights):
-                return
+        """Move the warm start along by a stage."""
+        answer = self.iterate if self._has_finished and not self.ocp.is_linear else None
         self._nlp_solver.shift(self._successors)
+        if answer is None:
+            self._correction.forget()
+        elif guess := self._correction(answer, self.iterate, self.scales.variables[self._form.shooting.variable]):
+            bounds = self._nlp.bounds
+            self.warm_start(Iterate(np.clip(guess.variables, bounds.lower, bounds.upper), guess.multipliers))
 
     def reset(self) -> None:
         """Drop the warm start, and whatever the method and the scaling have learnt."""
@@ -269,7 +268,7 @@ class OCPSolver:
             self._nominal = self._first_nominal
             self._rescale()
         self._has_finished = False
-        self._shift_or_hold.forget()
+        self._correction.forget()
         self._scaling = self._first_scaling
         self.scales = self.scales if self._scaling is None else self._scaling.scales
         self._nlp_solver.reset()

@@ -45,6 +45,7 @@ class ActiveSetSteps:
         self._group = group
         self._system = system
         self._limits = bounds.lower, bounds.upper
+        self._is_first = True
         self._is_factored = False
         self._fewest_changes = self._least_residual = np.inf
         self._steps_without_progress = 0
@@ -63,7 +64,9 @@ class ActiveSetSteps:
         exchange = self._group.exchange
         side, w = self._side, self._w
         diagonal, rhs = _kernels.active_set_system(side, w, self._gradient, self._v, *self._limits, SETTINGS.dual_prox)
-        if not self._is_factored:
+        has_old_factor = self._is_first and self._system.is_nearly_factored(diagonal)
+        self._is_first = False
+        if not (self._is_factored or has_old_factor):
             self._system.factorise(diagonal, 1.0)
         self._w = w = _kernels.active_set_point(side, w, self._system.solve_roughly(rhs), *self._limits, size)
         self.z = w[:size]
@@ -73,7 +76,7 @@ class ActiveSetSteps:
             side, w, self._gradient, self._v, *self._limits
         )
         changes, residual = exchange.sum(changes)[0], exchange.max(residual)[0]
-        self._is_factored = not changes  # the next step then only refines this one
+        self._is_factored = not (changes or has_old_factor)  # the next step then only refines this one
         self._review(changes, residual)
         return residual
 

@@ -100,6 +100,7 @@ class _Iteration(Iteration[DistributedQP]):
     def reset(self) -> None:
         self._y = None
         self._shift_or_hold.forget()
+        self._system.forget_factor()
 
     def shift_memory(self, successors: Successors) -> None:
         """The active set may stay at the end of the horizon while the variables move on, so it is judged apart."""

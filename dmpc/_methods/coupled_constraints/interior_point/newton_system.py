@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpc import _kernels
-from dmpc._arrays import Array, selector
+from dmpc._arrays import Array, largest, selector
 from dmpc._methods.coupled_constraints.interior_point.assembly_tree import AssemblyTree
 from dmpc._methods.coupled_constraints.interior_point.multifrontal import MultifrontalCholesky
 from dmpc._qp import DistributedQP
@@ -18,6 +18,9 @@ class NewtonSettings:
     primal_regularisation: float = 1e-8
     # Refinement ends after this many steps. Each removes one direction in which the regularisation matters.
     max_refinements: int = 20
+    # A factor serves for a first step with matrices whose scaled entries have since changed by no more than this. The
+    # step's error is then well within what SQP allows its QPs.
+    tolerated_change: float = 1e-3
 
 
 SETTINGS = NewtonSettings()
@@ -46,6 +49,8 @@ class NewtonSystem:
         self._cost_weight = 1.0
         self._diagonal = np.zeros(0)  # W, -D_C and -D_G
         self._residual_weights: Array | None = None
+        self._values = np.zeros(0)  # of H, C and G
+        self._factored: tuple[Array, Array] | None = None  # the arguments of the last factorisation
 
         term_agent = group.coupling.term_agent
         self._cholesky = cholesky = MultifrontalCholesky(group.exchange, tree, term_agent)
@@ -69,8 +74,24 @@ class NewtonSystem:
     def refresh(self) -> None:
         """Follow new matrices."""
         group = self._group
-        self._systems.set_entries(np.concatenate([group.H.data[self._below_diagonal], group.C.data, group.G.data]))
-        self.hessian_diagonal[self._with_diagonal] = group.H.data[self._on_diagonal]
+        H = group.H.data
+        self._values = np.concatenate([H[self._on_diagonal], H[self._below_diagonal], group.C.data, group.G.data])
+        count = len(self._with_diagonal)
+        self.hessian_diagonal[self._with_diagonal] = self._values[:count]
+        self._systems.set_entries(self._values[count:])
+
+    def forget_factor(self) -> None:
+        self._factored = None
+
+    def is_nearly_factored(self, diagonal: Array) -> bool:
+        """At most one reduction: whether the last factor is of this diagonal, and of about these matrices."""
+        if self._factored is None:
+            return False
+        factored_diagonal, values = self._factored
+        is_other = np.count_nonzero(diagonal != factored_diagonal) or (
+            values is not self._values and not largest(self._values - values) <= SETTINGS.tolerated_change
+        )
+        return not self._group.exchange.max(bool(is_other))[0]
 
     def evaluate(self, w: Array) -> tuple[Array, Array]:
         """Two rounds: from w = [z; lambda; y] to the gradient H z + linear + C'lambda + G'y, and to [z; C z; G z]."""
@@ -83,6 +104,7 @@ class NewtonSystem:
     def factorise(self, diagonal: Array, cost_weight: float) -> None:
         """`diagonal` holds W, D_C and D_G. The cost times `cost_weight` has multipliers as large as its variables."""
         size = self._group.size
+        self._factored = diagonal, self._values
         self._cost_weight = cost_weight
         self._diagonal = -diagonal
         self._diagonal[:size] = diagonal[:size]
