@@ -52,7 +52,7 @@ class ResidualForcingSettings:
     # Ordinary Differential Equations II, section IV.8). The rate varies, so the error is taken to be this many times
     # that; and at least this fraction of the step, which may hide a part that converges slowly.
     rate_margin: float = 4.0
-    least_error: float = 0.2
+    least_error: float = 0.1
 
 
 class ResidualForcing:

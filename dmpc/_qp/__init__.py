@@ -24,7 +24,6 @@ from dmpc._qp.portfolio import Alternative
 from dmpc._qp.problem_class import ProblemClass
 from dmpc._qp.qp_solver import QPResult, QPSolver
 from dmpc._qp.scaling import tempered_scale
-from dmpc._qp.shift_or_hold import ShiftOrHold
 from dmpc._qp.successors import Successors
 from dmpc._qp.termination import Budget, IterateSize, Termination, measure_iterate, narrowest_range
 from dmpc._qp.verdict import Errors, Verdict, checked_tolerance, solve_and_verify
@@ -54,7 +53,6 @@ __all__ = [
     "QPSolver",
     "QPStructure",
     "QPVectors",
-    "ShiftOrHold",
     "Solver",
     "Successors",
     "Termination",

@@ -42,10 +42,11 @@ class PolicyOptions:
 
 @dataclass(frozen=True)
 class TimeMarginSettings:
-    """Under `Stop(seconds=)`, the solver is stopped early by the time that it takes to finish a plan."""
+    """Under `Stop(seconds=)`, the solver is stopped early by what it takes to end an iteration and finish a plan."""
 
     first_rollouts: float = 3.0  # before any sample: the solver's plan, a combination, and the duality gap
     memory: float = 0.9  # of the margin that is kept each sample, so one slow sample is forgotten in a few dozen
+    largest_overrun: float = 0.1  # of the budget: an iteration that runs on for longer was held up from outside
 
 
 SETTINGS = TimeMarginSettings()
@@ -171,8 +172,7 @@ class Policy(ABC):
             try:
                 self._check_previous_input(parameters.u_prev)
                 decided = self._decide(sample)
-                finishing_time = self._exchange.clock() - sample.solved_at
-                self._time_margin = max(finishing_time, SETTINGS.memory * self._time_margin)
+                self._adapt_time_margin(sample)
             except Failure as failure:
                 plan = sample.recovery.fallback(failure, self._shifted_plan(sample))
                 decided = AppliedPlan(plan, "fallback", failure.status, failure.message)
@@ -241,6 +241,13 @@ class Policy(ABC):
             self._previous_plan = plan.trajectory
         slacks = self._evaluator.slacks(plan.trajectory)
         return Outcome(plan, *decided[1:], slacks, sample.budget.residuals, traffic, rollout_rounds)
+
+    def _adapt_time_margin(self, sample: Sample) -> None:
+        if (seconds := self._options.stop.seconds) is None:
+            return
+        overrun = min(max(sample.solved_at - sample.budget.deadline, 0.0), SETTINGS.largest_overrun * seconds)
+        finishing_time = self._exchange.clock() - sample.solved_at
+        self._time_margin = max(overrun + finishing_time, SETTINGS.memory * self._time_margin)
 
     def _shift_warm_start(self) -> None:
         if self._previous_plan is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpc import _kernels
-from dmpc._arrays import Array
+from dmpc._arrays import Array, largest
 from dmpc._methods.coupled_constraints.interior_point.bounds import Bounds
 from dmpc._methods.coupled_constraints.interior_point.newton_system import NewtonSystem
 from dmpc._qp import DistributedQP
@@ -68,14 +68,16 @@ class ActiveSetSteps:
         self._is_first = False
         if not (self._is_factored or has_old_factor):
             self._system.factorise(diagonal, 1.0)
-        self._w = w = _kernels.active_set_point(side, w, self._system.solve_roughly(rhs), *self._limits, size)
+        dw = self._system.solve_roughly(rhs)
+        self._w = w = _kernels.active_set_point(side, w, dw, *self._limits, size)
         self.z = w[:size]
 
         self._gradient, self._v = self._system.evaluate(w)
         self.y, self._side, changes, residual = _kernels.next_active_set(
             side, w, self._gradient, self._v, *self._limits
         )
-        changes, residual = exchange.sum(changes)[0], exchange.max(residual)[0]
+        held_back = largest(dw[:size] * self._system.shortfall)  # which a flat cost hides from the residual
+        changes, residual = exchange.sum(changes)[0], exchange.max(max(residual, held_back))[0]
         self._is_factored = not (changes or has_old_factor)  # the next step then only refines this one
         self._review(changes, residual)
         return residual

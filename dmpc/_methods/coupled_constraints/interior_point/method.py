@@ -14,8 +14,9 @@ from dmpc._methods.coupled_constraints.interior_point.assembly_tree import assem
 from dmpc._methods.coupled_constraints.interior_point.bounds import Bounds
 from dmpc._methods.coupled_constraints.interior_point.newton_system import NewtonSystem
 from dmpc._methods.coupled_constraints.interior_point.predictor_corrector import PredictorCorrector
+from dmpc._methods.coupled_constraints.interior_point.shift_or_hold import ShiftOrHold
 from dmpc._methods.work import WORK, relative_time
-from dmpc._qp import DistributedQP, Iteration, ProblemClass, ShiftOrHold, Solver, Successors
+from dmpc._qp import DistributedQP, Iteration, ProblemClass, Solver, Successors
 
 
 @dataclass(frozen=True)

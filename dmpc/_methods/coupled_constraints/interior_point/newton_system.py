@@ -41,6 +41,8 @@ class NewtonSystem:
     ----------
     hessian_diagonal : ndarray
         Of H.
+    shortfall : ndarray
+        For each weighted priority variable: the most of its step that the regularisation holds back, as a fraction.
     """
 
     def __init__(self, group: DistributedQP, tree: AssemblyTree) -> None:
@@ -61,6 +63,7 @@ class NewtonSystem:
         self._on_diagonal = selector(H.row == H.column)
         self._with_diagonal = H.row[self._on_diagonal]
         self.hessian_diagonal = np.zeros(group.size)
+        self.shortfall = np.zeros(group.size)
         agent = np.concatenate([group.agent, group.local.agent, term_agent])
         self._systems = _kernels.BorderedSystems(
             _kernels.KKTIndices(agent, group.size, group.stage, border=len(term_agent)),
@@ -79,6 +82,10 @@ class NewtonSystem:
         count = len(self._with_diagonal)
         self.hessian_diagonal[self._with_diagonal] = self._values[:count]
         self._systems.set_entries(self._values[count:])
+        if group.is_rescaled:
+            regularisation = SETTINGS.primal_regularisation
+            is_weighted = group.is_priority & (self.hessian_diagonal > 0)
+            self.shortfall = is_weighted * regularisation / (regularisation + np.abs(self.hessian_diagonal))
 
     def forget_factor(self) -> None:
         self._factored = None
