@@ -58,7 +58,8 @@ class Accurate(Auto):
     problem_classes = (ProblemClass.COUPLED_CONSTRAINTS,)
 
     def _choose(self, group: Any) -> tuple[Solver, str]:
-        method = coupled_constraints.InteriorPoint()
+        # The multipliers that prove a slight infeasibility are below the residual at which active-set steps stop.
+        method = coupled_constraints.InteriorPoint(warm_start=False)
         refusal = method.refusal(group)
         return (method, "") if refusal is None else (coupled_constraints.ADMM(), refusal)
 

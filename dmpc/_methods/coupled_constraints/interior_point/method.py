@@ -28,7 +28,7 @@ class InteriorPointSettings:
 SETTINGS = InteriorPointSettings()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class InteriorPoint(Solver):
     """A primal-dual interior-point method, with no coordinator. Its iterations do not grow with the coupling.
 
@@ -47,11 +47,18 @@ class InteriorPoint(Solver):
     several times the network's diameter in rounds. Lost messages are sent again.
 
     See Nocedal and Wright, "Numerical Optimization", section 16.6.
+
+    Parameters
+    ----------
+    warm_start : bool
+        Without it every solve begins from cold. That takes more iterations, but about as many in each sample.
     """
 
     name = "interior_point"
     problem_classes = (ProblemClass.COUPLED_CONSTRAINTS, ProblemClass.COUPLED_COST)
     iteration_cap = 3_000
+
+    warm_start: bool = True
 
     @property
     def tolerates_loss(self) -> bool:
@@ -70,7 +77,7 @@ class InteriorPoint(Solver):
 
     def build(self, group: DistributedQP) -> Iteration[DistributedQP]:
         restated = group.with_coupling_constraints
-        iteration = _Iteration(restated)
+        iteration = _Iteration(restated, self)
         return iteration if restated is group else _OnCopies(group, iteration)
 
 
@@ -87,8 +94,9 @@ class _Iteration(Iteration[DistributedQP]):
     _is_inequality: Mask
     _unshifted: Array  # `z` in the user's units, as this method left it
 
-    def __init__(self, group: DistributedQP) -> None:
+    def __init__(self, group: DistributedQP, settings: InteriorPoint) -> None:
         super().__init__(group)
+        self._warm_start = settings.warm_start
         self._system = NewtonSystem(group, assembly_tree(group))
         self._y: Array | None = None  # of that iterate: the multipliers of the bounds and all the rows
         self._shift_or_hold = ShiftOrHold(group.exchange)
@@ -120,10 +128,11 @@ class _Iteration(Iteration[DistributedQP]):
         self._is_inequality = ~bounds.is_equality
         start = group, self._system, bounds, self._clipped(finite(self.z))
         y = np.append(np.zeros(group.size + len(group.local.rows)), self.prices) if self._y is None else self._y
-        self._attempt = ActiveSetSteps(*start, finite(y))
-        self._next_attempts = [partial(PredictorCorrector, *start, None)]
-        if self._y is not None:
-            self._next_attempts.insert(0, partial(PredictorCorrector, *start, finite(y)))
+        self._next_attempts = [partial(ActiveSetSteps, *start, finite(y))] if self._warm_start else []
+        if self._warm_start and self._y is not None:
+            self._next_attempts.append(partial(PredictorCorrector, *start, finite(y)))
+        self._next_attempts.append(partial(PredictorCorrector, *start, None))
+        self._attempt = self._next_attempts.pop(0)()
         self._least_residual = math.inf
         self.is_exhausted = False
 

@@ -32,9 +32,9 @@ class PredictorCorrectorSettings:
     # A warm start is moved inside the bounds by this fraction of its residual. Nearer to them it takes short steps,
     # and further in it loses what it knew.
     warm_inset: float = 0.1
-    # The relative residual to which a Newton system is solved. The first is far below what a step gains. The second
+    # The relative residual to which a Newton system is solved. Above the first, barely feasible QPs jam. The second
     # is for after a step that has gained nothing, for which the solve's error may be to blame.
-    newton_tolerances: tuple[float, float] = (1e-4, 1e-10)
+    newton_tolerances: tuple[float, float] = (1e-6, 1e-10)
     # The method has gone as far as it can once this many steps have not lowered the residual by `progress`. Hard
     # problems take a few short steps in a row, and an infeasible one takes nothing else.
     patience: int = 12
