@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dmpc._arrays import Array, Indices, Mask, numbered, starts, sum_at
 from dmpc._kernels import ldl
-from dmpc._kernels.ordering import BORDER, FIRST, LAST
+from dmpc._kernels.elimination_graph import BORDER, FIRST, LAST
 from dmpc._kernels.patterns import SharedPattern, pattern_key, share_patterns
 from dmpc._kernels.simd import LANES
 

@@ -33,7 +33,7 @@ class Pattern:
     """Of one KKT matrix: what describes each index, and the entries of the strict upper triangle."""
 
     is_constraint: Mask
-    phase: Indices  # as `ordering` names them
+    phase: Indices  # as `elimination_graph` names them
     stage: Indices
     levels: Indices
     rows: Indices
