@@ -120,11 +120,17 @@ class BatchedFunction:
         return [values[:, : self.size], jacobian[:, self._kept], hessian]
 
     def calibrate(
-        self, points: Array, scale: Array | None = None, largest: MaxReduction = local_max, *, real_time: bool = False
+        self,
+        points: Array,
+        scale: Array | None = None,
+        largest: MaxReduction = local_max,
+        *,
+        real_time: bool = False,
+        leeway: Array | float = 1.0,
     ) -> None:
         """Let the integration scheme follow these points, as `ErrorControl.calibrate` says."""
         if self._control is not None:
-            self._control.calibrate(points, scale, largest, self._derivatives if real_time else None)
+            self._control.calibrate(points, scale, largest, self._derivatives if real_time else None, leeway)
             if self.scheme.method not in self._derivatives:
                 self._prepare()
 

@@ -86,7 +86,12 @@ class ErrorControl:
         self._usual_errors = np.inf, 0.0  # the range within which the choice stands
 
     def calibrate(
-        self, points: Array, scale: Array | None, largest: MaxReduction, ready: Container[str] | None
+        self,
+        points: Array,
+        scale: Array | None,
+        largest: MaxReduction,
+        ready: Container[str] | None,
+        leeway: Array | float = 1.0,
     ) -> None:
         """Check the scheme at these rows of arguments by step doubling, and choose anew if its error has changed much.
 
@@ -98,6 +103,8 @@ class ErrorControl:
             Maximises over the processes that share the scheme.
         ready
             Under a time budget, the methods that need no building.
+        leeway
+            The multiple of the usual error that is allowed, in a row for each point.
         """
         if not self._integrator.is_adaptive:
             return
@@ -107,7 +114,7 @@ class ErrorControl:
         sizes = self._sizes(points, scale)
         probes = points.copy()
         probes[:, self._judged] += np.copysign(self._probe * sizes, points[:, self._judged])  # and not across zero
-        trial = _Trial(self._integrator, np.concatenate([points, probes]), self._judged, sizes)
+        trial = _Trial(self._integrator, np.concatenate([points, probes]), self._judged, sizes * leeway)
 
         error, is_near_zero = largest(trial.doubling_error(self.scheme), self._has_root_near_zero(points))
         is_new_root = is_near_zero and self._least_steps < SETTINGS.steps_near_zero

@@ -67,9 +67,6 @@ class ShootingQP:
         """The QP that agrees with the problem, and with its slopes, at this iterate."""
         return self.matrices(), self.vectors
 
-    def calibrate(self, variables: Array, scales: Scales, *, real_time: bool) -> None:
-        """Linear dynamics are sampled exactly, so there is no integration scheme to check."""
-
     def mean_dynamics(self) -> sp.csr_array | None:
         """[A B] as last linearised, where they are not the OCP's own constants."""
         return None
@@ -152,17 +149,17 @@ class ShootingNLP(ShootingQP):
         approximation = self.approximate_qp(iterate, 0.0)
         return approximation.matrices, approximation.vectors
 
-    def calibrate(self, variables: Array, scales: Scales, *, real_time: bool) -> None:
-        """Check each integration scheme at stage 0."""
-        trajectory = self._at(variables)
-        for term in self.shooting.terms:
-            if term.is_dynamics:
-                first = slice(None, None, self.shooting.ocp.horizon)  # each member's line for stage 0
-                scale = scales.variables[self.shooting.constraint[term.rows[first]]]
-                term.function.calibrate(term.points(trajectory)[first], scale, self.exchange.max, real_time=real_time)
-
     def mean_dynamics(self) -> sp.csr_array | None:
         return None if self._linearisation is None else self._linearisation.mean_dynamics()
+
+    def trajectory_at(self, variables: Array) -> Trajectory:
+        """With its ghost entries, until the next call. One round, unless the variables are the last ones."""
+        if variables is not self._variables:  # unlike equality, identity is the same in every group
+            self._variables = variables
+            self._trajectory.flat[self.shooting.ids] = variables
+            with self.exchange.reliably():
+                self.shooting.columns.ghosts.update(self._trajectory.flat)
+        return self._trajectory
 
     def initial_guess(self) -> Array:
         """The state stays where it is under the previous input, and slacks and outputs are zero."""
@@ -174,7 +171,7 @@ class ShootingNLP(ShootingQP):
         return np.clip(variables, self.bounds.lower, self.bounds.upper)
 
     def merit(self, variables: Array, weights: Array | float) -> Merit:
-        trajectory = self._at(variables)
+        trajectory = self.trajectory_at(variables)
         with np.errstate(all="ignore"):
             values = self.shooting.constraint_values(trajectory, dynamics=True)
             violation = np.abs(values - np.clip(values, self.bounds.row_lower, self.bounds.row_upper))
@@ -190,12 +187,14 @@ class ShootingNLP(ShootingQP):
         return ShootingApproximation(matrices, vectors, iterate, scale, self.vectors.linear, curvature, self.exchange)
 
     def into_domain(self, variables: Array) -> Array:
-        return DomainRepair(self.shooting, self.bounds, self._at)(variables, self.initial_guess())
+        return DomainRepair(self.shooting, self.bounds, self.trajectory_at)(variables, self.initial_guess())
 
     def hidden_descent(self, result: NLPResult) -> Array:
         is_near = result.step is not None and result.termination is Termination.SMALL_RESIDUAL
         near = self._linearisation if is_near else None
-        return self._scaling_at().hidden_descent.signs(result, self._at(result.iterate.variables), self.bounds, near)
+        return self._scaling_at().hidden_descent.signs(
+            result, self.trajectory_at(result.iterate.variables), self.bounds, near
+        )
 
     def scattered_step(self) -> Array:
         """Half of it is the same at every stage, since the way down from a saddle point is seldom jagged."""
@@ -224,17 +223,8 @@ class ShootingNLP(ShootingQP):
             is_priority=shooting.structure.is_priority,
         )
 
-    def _at(self, variables: Array) -> Trajectory:
-        """The trajectory of these variables, with its ghost entries. One round, unless they are the last ones."""
-        if variables is not self._variables:  # unlike equality, identity is the same in every group
-            self._variables = variables
-            self._trajectory.flat[self.shooting.ids] = variables
-            with self.exchange.reliably():
-                self.shooting.columns.ghosts.update(self._trajectory.flat)
-        return self._trajectory
-
     def _linearise(self, iterate: Iterate) -> Linearisation:
-        linearisation = Linearisation(self.shooting, self._at(iterate.variables), iterate.multipliers)
+        linearisation = Linearisation(self.shooting, self.trajectory_at(iterate.variables), iterate.multipliers)
         report = linearisation.non_finite()
         if self.exchange.max(report is not None)[0]:
             raise NotFinite(gather_reports(self.exchange, report))

@@ -14,8 +14,10 @@ from dmpc._comms import Halo
 from dmpc._nlp import Iterate, LevenbergMarquardtSettings, NLPResult, SolveOptions
 from dmpc._ocp import OCP, Trajectory
 from dmpc._qp import Budget, Gap, IterateSize, OptimalityCheck, Solver, Successors, Termination
+from dmpc._shooting.calibration import Calibration
 from dmpc._shooting.duality_gap import DualBound
 from dmpc._shooting.multiple_shooting import Bounds, MultipleShooting
+from dmpc._shooting.nlp import ShootingNLP
 from dmpc._shooting.scaling import Scales
 from dmpc._shooting.setup import set_up
 from dmpc._shooting.shift_correction import ShiftCorrection
@@ -102,6 +104,7 @@ class OCPSolver:
         self._fixed_scales: Scales | None = None
         solved = setup.form.shooting
         self._successors = Successors.of(solved.structure if setup.qp is None else setup.qp.structure, solved.ocp.width)
+        self._calibration = Calibration(solved)
         self._correction = ShiftCorrection(shooting.exchange)
         self._has_finished = False  # whether the last solve did
         self._dual_bound = None
@@ -136,9 +139,10 @@ class OCPSolver:
         self._start_instance(parameters, None)
 
     def calibrate(self, *, real_time: bool) -> None:
-        """After `start`: let the integration schemes follow the plant's state, and the input that is planned there."""
-        if not self.ocp.is_linear:
-            self._nlp.calibrate(self._nlp_solver.iterate.variables, self.scales, real_time=real_time)
+        """After `start`: let the integration schemes follow the plant's state, and the last plan if it was solved."""
+        if isinstance(self._nlp, ShootingNLP):  # linear dynamics are sampled exactly
+            trajectory = self._nlp.trajectory_at(self.iterate.variables)
+            self._calibration(trajectory, self.scales, is_plan=self._has_finished, real_time=real_time)
 
     def restart(self, bounds: Bounds | None = None) -> None:
         """Begin again from the present iterate, with the same parameters; and with other `bounds`, if they are given.
