@@ -3,7 +3,7 @@
 `samples/public_interface.json` lists the released interface. A name or an argument with a default may be added to
 the code; an entry of the file may never be removed or changed. To add what is new to the file, run
 
-    python tests/test_public_interface.py
+    python -P tests/test_public_interface.py
 
 which only ever adds, and writes nothing while the code breaks an entry. The tests use public imports alone.
 """
@@ -199,7 +199,7 @@ def test_nothing_that_was_released_is_removed_or_changed():
 
 def test_every_public_name_is_in_the_sample():
     missing = sorted(exported().keys() - released_interface().keys())
-    assert not missing, "Run `python tests/test_public_interface.py` to add the new names."
+    assert not missing, "Run `python -P tests/test_public_interface.py` to add the new names."
 
 
 @pytest.mark.parametrize("entry", [key for key in released_interface() if key.startswith("solver=")])

@@ -32,7 +32,7 @@ def minimum_degree(
     used = len(pool)
     lists = np.empty((size, 3), dtype=np.int64)
     waits_for = np.zeros(size, dtype=np.int64)
-    heap = [np.int64(0) for _ in range(0)]
+    heap = [0 for _ in range(0)]  # empty, but of a type that Numba can tell
     for i in range(size):
         lists[i, _START] = starts[i]
         lists[i, _DEGREE] = lists[i, _CAPACITY] = starts[i + 1] - starts[i]

@@ -68,7 +68,8 @@ class ReportLog:
             column[self._count] = getattr(report, name)
         self._lists["status"].append(report.status)
         self._lists["message"].append(report.message)
-        self._lists["residuals"].append(np.array(report.residuals, dtype=np.float32))
+        with np.errstate(over="ignore"):  # that of a diverging method may become infinite
+            self._lists["residuals"].append(np.array(report.residuals, dtype=np.float32))
         self._traffic.add(report.traffic)
         self._count += 1
 

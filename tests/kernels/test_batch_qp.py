@@ -151,3 +151,22 @@ def test_responding_to_prices_is_the_same_as_adding_their_cost(seed, agents, cou
         z, Gz = batch.respond(linear, prices)
         assert_allclose(z, pack(programs).solve(linear + G.T @ prices), atol=1e-6)
         assert_allclose(Gz, G @ z, atol=1e-12)
+
+
+def test_a_soft_bound_that_is_ridden_keeps_its_warm_start():
+    """Rooms that are heated just enough: adding every violated bound at once makes the active set contradictory."""
+    rng, stages, programs = np.random.default_rng(0), 30, []
+    one, none = np.eye(stages), np.zeros((stages, stages))
+    for _ in range(16):
+        dynamics = np.hstack([one - rng.uniform(0.9, 0.97) * np.eye(stages, k=-1), -one, none])
+        loss = rng.uniform(-0.5, 0, stages)
+        lower = np.r_[np.full(stages, -np.inf), np.zeros(2 * stages), loss, np.zeros(stages)]
+        upper = np.r_[np.repeat([np.inf, 0.6, np.inf], stages), loss, np.full(stages, np.inf)]
+        H = np.diag(np.repeat([0, 0.02, 0], stages))
+        programs.append((H, np.vstack([dynamics, np.hstack([one, none, one])]), lower, upper))
+    batch = pack(programs)
+    for phase in np.arange(6) / 3:
+        linear = np.r_[np.zeros(stages), 0.3 + 0.2 * np.sin(np.arange(stages) / 3 + phase), np.full(stages, 10)]
+        z = batch.solve(np.tile(linear, len(programs))).reshape(len(programs), -1)
+        assert_optimal(programs[0], linear, z[0])
+    assert not batch.fallbacks

@@ -4,7 +4,7 @@ import sys
 
 import casadi as ca
 import numpy as np
-from control_methods import BY_COST, BY_ROWS
+from control_methods import BY_COST, BY_INPUTS, BY_ROWS
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
@@ -45,10 +45,20 @@ supply = {"supply": ring["1.u"][0] + ring["2.u"][0] + ring["3.u"][0] <= -0.2}
 apart = {"0": ca.sumsqr(ring["0.x"][:2] - ring["2.x"][:2])}
 plain = dmpc.solvers.PrimalSubgradient(slack_price=100.0)
 compare(ring, x0, [*BY_ROWS, plain], Q=1, R=1, constraints=supply, stage_cost=apart, guard=False)
+compare(ring, x0, BY_INPUTS, Q=1, R=1, constraints=supply, guard=False)
 
 B = {(i, j): rng.uniform(0.5, 1, (2, 1)) for i in range(4) for j in range(4) if i - j in (0, 1)}
 chain = dmpc.linear_network({(i, i): [[1, 0.3], [0, 1]] for i in range(4)}, B, input_bounds=(-0.4, 0.4))
 compare(chain, x0[:8], BY_COST, Q=1, R=0.1)
+
+swings = plants.oscillators(4)
+compare(swings, x0[:8], ["dual_fast_gradient"], Q=1, R=1, guard=False, linearisations=1)
+
+# Left to converge, `auto` changes its method alike on all ranks.
+together = {"oscillator0": ca.sumsqr(swings["oscillator0.p"] - swings["oscillator1.p"])}
+one, many = (controllers.MPC(swings, 8, Q=[0, 1], R=0.01, stage_cost=together, comms=c) for c in (None, comms))
+assert_allclose(dmpc.simulate(swings, many, x0[:8], 5).u, dmpc.simulate(swings, one, x0[:8], 5).u, atol=1e-4)
+assert many.solver.name == one.solver.name == "interior_point"
 
 costs = [(1.0, rng.normal(size=2)) for _ in range(4)]
 blocks = list(rng.normal(size=(4, 3, 2)))

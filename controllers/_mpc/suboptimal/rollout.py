@@ -1,15 +1,16 @@
 """Inputs rolled through the true coupled model, a stage and a round of messages at a time."""
 
-from collections.abc import Hashable
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from controllers._mpc.suboptimal.prestabilisation import PrestabilisingFeedback
+from controllers._mpc.suboptimal.stage_dynamics import StageDynamics
 from dmpc import _kernels
 from dmpc._arrays import Array
 from dmpc._comms import Exchange, Halo
-from dmpc._ocp import OCP, NonlinearTerm, Role, Trajectory
+from dmpc._ocp import OCP, Role, Trajectory
 
 RATE_ROUNDING = 1e-12  # an input that misses its limit on change by this fraction of it has only been rounded
 
@@ -20,12 +21,8 @@ class Rollout:
     def __init__(self, ocp: OCP, exchange: Exchange) -> None:
         self._slices = ocp.slices
         self._exchange = exchange
-        dynamics = ocp.linear_dynamics()
-        is_own = exchange.is_local[ocp.constraints.agent[dynamics.line]]
-        self._map = _kernels.StageMap(ocp.dynamics_matrix(dynamics[is_own]))
-        self._terms = [term.members(exchange.is_local[term.agent]) for term in ocp.nonlinear if ocp.is_dynamics(term)]
-        self._uncompiled: list[NonlinearTerm] = []  # the terms that `_map` lacks
-        self._schemes: list[Hashable] = []  # of the terms, when `_map` was given them
+        self._ocp = ocp
+        self._dynamics = StageDynamics(ocp, exchange.is_local)
         row, read, _ = ocp.dynamics_pattern
         self._halo = Halo.of_reads(exchange, ocp.constraints.agent[row], ocp.variables.agent[read], read)
         self._feedback = PrestabilisingFeedback(ocp, exchange, self._halo)
@@ -48,14 +45,14 @@ class Rollout:
 
         All the plans travel in the same messages.
         """
-        self._follow_schemes()
+        self._dynamics.follow_schemes()
         plans = [target.copy() for target in targets]
         for plan in plans:
             self.saturate(plan)
         horizon = len(plans[0].stages) - 1
-        if self._exchange.is_shared_memory and not self._uncompiled:
+        if self._exchange.is_shared_memory and self._dynamics.is_compiled:
             for plan, target in zip(plans, targets, strict=True):
-                self._map.roll_out(plan.stages, target.stages, plan.u_prev, self._law)
+                self._dynamics.map.roll_out(plan.stages, target.stages, plan.u_prev, self._law)
             self._halo.count_updates(horizon, len(plans))
             self._feedback.count_messages(horizon - 1, len(plans))
             return plans
@@ -71,8 +68,30 @@ class Rollout:
             self._halo.update(stages.T)
             for plan, stage in zip(plans, stages, strict=True):
                 plan.stages[k] = stage
-                plan.stages[k + 1, x] = self._next_state(stage)
+                plan.stages[k + 1, x] = self._dynamics(stage)
         return plans
+
+    def locally(self, target: Trajectory) -> Trajectory:
+        """One round: each agent's own roll-out, with its neighbours keeping to the target.
+
+        It is for nonlinear plants, whose feedback reads no neighbour. A state that is not finite keeps to the target.
+        """
+        dynamics = self._own_dynamics
+        dynamics.follow_schemes()
+        plan = target.copy()
+        self.saturate(plan)
+        self._halo.update(plan.stages.T)
+        stages = np.hstack([plan.stages, plan.stages])
+        x, u = self._slices.x, self._slices.u
+        if dynamics.is_compiled:
+            dynamics.map.roll_out(stages, target.stages, plan.u_prev, self._law)
+        else:
+            for k, stage in enumerate(stages[:-1]):
+                self._law.apply(stage, stage[x] - target.stages[k, x], stages[k - 1, u] if k else plan.u_prev)
+                stages[k + 1, x] = dynamics(stage)
+        rolled = stages[:, : u.stop]
+        np.copyto(plan.stages[:, : u.stop], rolled, where=np.isfinite(rolled))
+        return plan
 
     def defects(self, trajectory: Trajectory) -> Array:
         """By how much each state misses its equation, with a row for each stage from 1 on."""
@@ -85,8 +104,8 @@ class Rollout:
     def next_state(self, stage: Array) -> Array:
         """One round: from the stage variables of one stage."""
         self._halo.update(stage)
-        self._follow_schemes()
-        return self._next_state(stage)
+        self._dynamics.follow_schemes()
+        return self._dynamics(stage)
 
     def out_of_reach(self, previous_input: Array) -> tuple[int, float] | None:
         """An input that cannot get from its previous value to its bounds in one sample, and by how much."""
@@ -96,31 +115,12 @@ class Rollout:
         worst = int(violation.argmax())
         return (worst, violation[worst]) if violation[worst] > RATE_ROUNDING * self._max_change[worst] else None
 
-    def _next_state(self, stage: Array) -> Array:
-        state = self._map(stage)
-        for term in self._uncompiled:
-            values = term.function.values(np.hstack([stage[term.arguments], term.constants]))
-            state[term.row[:, None] + np.arange(term.function.size)] += values
-        return state
+    @cached_property
+    def _own_dynamics(self) -> StageDynamics:
+        return StageDynamics(self._ocp, self._exchange.is_local, neighbours_apart=True)
 
     def _set_law(self) -> None:
         self._law = _kernels.InputLaw(self._lower, self._upper, self._max_change, self._feedback.gain)
-
-    def _follow_schemes(self) -> None:
-        schemes: list[Hashable] = [term.function.scheme for term in self._terms]
-        if schemes == self._schemes:
-            return
-        self._schemes = schemes
-        self._uncompiled = []
-        compiled = []
-        for term in self._terms:
-            if (program := term.function.program) is None:
-                self._uncompiled.append(term)
-            else:
-                compiled.append(
-                    _kernels.StageTerm(*program, term.arguments, term.constants, term.row, term.function.size)
-                )
-        self._map.set_terms(compiled)
 
 
 def _input_limits(ocp: OCP) -> tuple[Array, Array, Array]:

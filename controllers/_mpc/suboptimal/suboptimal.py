@@ -109,9 +109,12 @@ class SuboptimalPolicy(Policy):
 
     def _unguarded(self, sample: Sample, result: OCPResult, message: str) -> AppliedPlan:
         """The input is the solver's. Its plan is rolled out for the report alone, and so is counted apart."""
+        if not self.ocp.is_linear:  # an early iterate is a poor place to linearise, and the plan comes too late
+            self._follow_linearisation(result)
+            with self._exchange.reliably():
+                self._solver.linearise_at(self._rollout.locally(result.trajectory))
         sample.unguarded = self._exchange.counter.take(), result.trajectory
         self._iterations_infeasible += sample.budget.used
-        self._follow_linearisation(result)
         plan = self._roll_out(result.trajectory)
         if not math.isfinite(plan.cost):
             return AppliedPlan(plan, "solver", Status.FAILED, self._not_finite_message(plan))

@@ -1,11 +1,15 @@
+import casadi as ca
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from ocp.statements import A, B, simulated, starting_at, tracking_ocp, two_agents
 
+import controllers
+import dmpc
 from controllers._mpc.suboptimal import Rollout
 from dmpc._comms import Exchange
+from dmpc._ocp import Trajectory
 
 
 def test_inputs_are_made_admissible_and_the_states_follow_from_them():
@@ -45,3 +49,19 @@ def test_feedback_keeps_an_unstable_plant_near_the_target():
 
 def test_a_stable_plant_gets_no_feedback():
     assert_array_equal(rolled_out(0.7 * A, stabilised=True).u, 0)
+
+
+@pytest.mark.parametrize("nonlinearity", [ca.sin, ca.erf], ids=["compiled", "left to CasADi"])
+def test_in_a_local_roll_out_the_neighbours_keep_to_the_target(nonlinearity):
+    net = dmpc.Network()
+    parts = [net.subsystem(name) for name in "ab"]
+    x = [part.state("x") for part in parts]
+    for k, part in enumerate(parts):
+        part.next(x[k], 0.5 * nonlinearity(x[k]) + 0.3 * x[1 - k] + part.input("u"))
+    ocp, exchange = controllers.MPC(net, 5, Q=1, R=1)._parts.policy.ocp, Exchange("ab")
+    target = Trajectory.zeros(ocp)
+    target.x[:], target.u[:] = np.cos(np.arange(12)).reshape(6, 2), 0.1
+
+    plan = Rollout(ocp, exchange).locally(target)
+    assert_allclose(plan.x[1:], 0.5 * nonlinearity(ca.DM(plan.x[:-1])).full() + 0.3 * target.x[:-1, ::-1] + 0.1)
+    assert exchange.counter.rounds == 1
