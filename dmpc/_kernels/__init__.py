@@ -22,13 +22,13 @@ if TYPE_CHECKING:
     from dmpc._kernels.bordered import BorderedSystems
     from dmpc._kernels.casadi_vm import CasadiVM
     from dmpc._kernels.chain_rule import ChainRule, StepPattern
-    from dmpc._kernels.coo import COOMatrix, add_product, add_rows
+    from dmpc._kernels.coo import COOMatrix, add_product, add_rows, scatter_sum
     from dmpc._kernels.daqp_qp import project_dense
     from dmpc._kernels.dense import batched_matvec, cholesky, whitening
     from dmpc._kernels.dual_step import DualStep
     from dmpc._kernels.eigenvalue_clipping import clip_eigenvalues
     from dmpc._kernels.fronts import Fronts, FrontTree
-    from dmpc._kernels.jit import device_function, kernel
+    from dmpc._kernels.jit import checked_vector, device_function, kernel
     from dmpc._kernels.kkt import KKTSystems
     from dmpc._kernels.layout import KKTIndices
     from dmpc._kernels.lbfgs import LBFGS
@@ -77,6 +77,7 @@ __all__ = [
     "barrier_rhs",
     "barrier_steps",
     "batched_matvec",
+    "checked_vector",
     "cholesky",
     "clip_eigenvalues",
     "complementarity",
@@ -102,6 +103,7 @@ __all__ = [
     "projected_point",
     "row_sizes",
     "saturate",
+    "scatter_sum",
     "serial_blas",
     "still_directions",
     "sweep_back",
@@ -153,6 +155,8 @@ _MODULES = {
     "sweep_back": "sweeps",
     "sweep_forward": "sweeps",
     "serial_blas": "threads",
+    "checked_vector": "jit",
+    "scatter_sum": "coo",
     "free_parts": "projected_step",
     "projected_point": "projected_step",
     "load_projected_step": "projected_step",

@@ -301,10 +301,13 @@ def _update_active_set(
     Returns the lanes that changed.
     """
     changed = lanes & ~lanes
+    is_any_blocked = any_lane(alpha < 1)
     for i in range(batch.size):
         violated, mu = _kkt_violation(batch, q, i, primal_tol)
         m = feasible_mu[i]
-        drop = (mu < -dual_tol) & (m / (m - mu) <= alpha)
+        drop = mu < -dual_tol
+        if is_any_blocked:
+            drop &= m / (m - mu) <= alpha
         add = (violated != 0) & (alpha == 1)
         change = lanes & (drop | add)
         feasible_mu[i] = where(lanes, where(drop, 0.0, lane_max(m + alpha * (mu - m), 0.0)), m)

@@ -51,6 +51,16 @@ def add_product(result: Array, rows: Indices, columns: Indices, values: Array, v
 
 
 @kernel
+def scatter_sum(index: Indices, values: Array, size: int) -> Array:
+    """As `sum_at`, without its pass over the indices, which are not checked."""
+    result = np.zeros(size)
+    total = pointer_at(result, 0)
+    for k in range(len(values)):
+        total[index[k]] += values[k]
+    return result
+
+
+@kernel
 def add_rows(result: Array, index: Indices, rows: Array) -> None:
     """As `np.add.at`."""
     for k in range(len(index)):

@@ -243,11 +243,14 @@ def add_step(batch: LDLBatch, step: Any, mask: Any) -> None:
         w_i = batch.solution[i] + where(mask, step[i], 0.0)
         batch.solution[i] = w_i
         total = batch.diagonal[i] * w_i
-        for p in range(batch.entry_starts[i], batch.entry_starts[i + 1]):
+        p = batch.entry_starts[i]
+        end = batch.entry_starts[i + 1]
+        while p < end:
             j = batch.entry_rows[p]
             k_ij = batch.entries[p]
             total += k_ij * batch.solution[j]
             batch.product[j] += k_ij * w_i
+            p += 1
         batch.product[i] = total
 
 

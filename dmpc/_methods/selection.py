@@ -86,14 +86,16 @@ def _alternatives(first: Solver, qp: DistributedQP) -> list[Alternative]:
         return []
     least_cost = relative_time(qp, WORK.interior_point, WORK.per_stored_value * own_block_values(qp))
     reason = "this one's iterations do not grow with the coupling"
-    second_order = Alternative(coupled_constraints.InteriorPoint(), reason, least_cost, 8, 1, is_sure=True)
+    second_order = Alternative(coupled_constraints.InteriorPoint(), reason, least_cost, 8, 3, 1, is_sure=True)
     if is_central(first) or qp.exchange.lossy:  # it is then only for when the first method can get no further
         return [second_order._replace(iterations=LAST_RESORT_ITERATIONS, warm_iterations=math.inf)]
     if qp.problem_class is not ProblemClass.COUPLED_CONSTRAINTS:
         return [second_order]
     reason = "this one's iterations are cheaper and do not grow with the coupling"
     least_cost = relative_time(qp, WORK.reduced_gradient)
-    single_shooting = Alternative(ReducedGradient(), reason, least_cost, 80, 80, is_promising=reaches_only_input_bounds)
+    single_shooting = Alternative(
+        ReducedGradient(), reason, least_cost, 80, 80, 80, is_promising=reaches_only_input_bounds
+    )
     return [second_order, single_shooting]
 
 

@@ -46,6 +46,7 @@ class DistributedQP(ScaledQP):
         self._spare: LocalQPs | None = None
         self.has_matrices = False
         _kernels.load_norms()
+        _kernels.scatter_sum(self.coupling.halo.source, np.zeros(0), 0)  # loaded now, not in a sample
 
     @property
     def with_coupling_constraints(self) -> DistributedQP:

@@ -21,7 +21,7 @@ class PortfolioSettings:
     # and only if it needs more than this many iterations for each QP.
     margin: float = 1.5
     few_iterations: int = 10
-    refresh_iterations: int = 10  # what it costs the first method to follow new matrices
+    refresh_iterations: int = 8  # what it costs the first method to follow new matrices
     # A method that was given up is taken to need this many times what it had spent, and twice that at each repeat.
     outlook: float = 4.0
     # A stalled method has not halved its residual in half its iterations, so it needs about this many times as many.
@@ -42,9 +42,13 @@ class Alternative(NamedTuple):
     reason: str  # why it can be the cheaper
     least_iteration_cost: float  # a bound on `iteration_cost` that takes no work to find
     iterations: float  # for a sample's first QP, from another method's iterate
-    warm_iterations: float  # for each QP, from its own last answer; infinite if it never begins a sample
+    warm_iterations: float  # for the same from its own last answer; infinite if it never begins a sample
+    later_iterations: float  # for each further QP of the sample
     is_sure: bool = False  # whether it ends in few iterations on any problem, and so is never given up
     is_promising: Callable[[Any, Array], bool] | None = None  # asked of the QP and the iterate before it takes over
+
+    def sample_iterations(self, qps: int, *, is_warm: bool) -> float:
+        return (self.warm_iterations if is_warm else self.iterations) + max(qps - 1, 0) * self.later_iterations
 
 
 class Contender:
@@ -112,7 +116,7 @@ class Portfolio:
     """
 
     def __init__(self, first: Solver, alternatives: Sequence[Alternative], qp: Any) -> None:
-        self.first = Contender(Alternative(first, "", 0.0, 0.0, 0.0), qp, is_first=True)
+        self.first = Contender(Alternative(first, "", 0.0, 0.0, 0.0, 0.0), qp, is_first=True)
         self._contenders = [self.first, *(Contender(other, qp, is_first=False) for other in alternatives)]
         self.reset()
 
@@ -153,7 +157,7 @@ class Portfolio:
         else:
             work = last.price(0, math.inf)
             prices = {
-                other: other.price(self._qps * other.alternative.warm_iterations, work)
+                other: other.price(other.alternative.sample_iterations(self._qps, is_warm=True), work)
                 for other in self._contenders
                 if other.alternative.warm_iterations < math.inf and self._may_follow(other)
             }
@@ -216,7 +220,7 @@ class Portfolio:
     def _cheapest_other(self, worth_knowing: float) -> tuple[Contender | None, float]:
         """With its price. Of those that were given up in this sample, only the first method may go on."""
         prices = {
-            other: other.price(other.alternative.iterations, worth_knowing)
+            other: other.price(other.alternative.sample_iterations(self._qps, is_warm=False), worth_knowing)
             for other in self._contenders
             if other is not self.current and (other.is_first or not other.is_given_up) and self._may_follow(other)
         }

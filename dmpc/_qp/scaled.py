@@ -115,7 +115,9 @@ class ScaledQP:
 
     def collect(self, shares: Array) -> Array:
         """One round: for each coupling row, the sum of its terms, which come as `G @ z` gives them."""
-        return self.coupling.halo.accumulate(shares)
+        halo = self.coupling.halo
+        received = _kernels.checked_vector(halo.route.forward(shares), len(halo.source))
+        return _kernels.scatter_sum(halo.source, received, len(self.coupling.rows))
 
     def spread(self, rows: Array) -> Array:
         """One round: for each coupling term, the value of its row."""

@@ -74,6 +74,8 @@ class _Iteration(DualAscent):
     move: Array  # s, which ends at `trial`
     accepted: tuple[Array, Array] | None  # the gradient and the ascent direction where `move` began
     least_squared_residual: float
+    _prices: Array
+    _pending_ascent: Array | None
 
     def __init__(self, group: DistributedQP, settings: DualQuasiNewton) -> None:
         super().__init__(group, precondition=True, prox=settings.prox)
@@ -97,9 +99,20 @@ class _Iteration(DualAscent):
         """After a sample's first QP it is known well enough."""
         return self.linearisations > 1
 
+    @property
+    def prices(self) -> Array:
+        """The last accepted multipliers, after a gradient step. Only the last iteration's is ever asked for."""
+        if self._pending_ascent is not None:
+            self.prices = self._prices + self._pending_ascent / self.lipschitz
+        return self._prices
+
+    @prices.setter
+    def prices(self, prices: Array) -> None:
+        self._prices, self._pending_ascent = prices, None
+
     def start(self) -> None:
-        super().start()
         self.trial = self.prices
+        super().start()
         self.move = np.zeros(len(self.prices))
         self.accepted = None
         self.least_squared_residual = math.inf
@@ -125,7 +138,7 @@ class _Iteration(DualAscent):
             min(self.least_squared_residual, squared_residual) if accepted else squared_residual
         )
         # A gradient step is sure to improve the multipliers only while the preconditioner bounds the dual Hessian.
-        self.prices = self.trial if self.follows_active_set else self.trial + ascent / self.lipschitz
+        self._prices, self._pending_ascent = self.trial, None if self.follows_active_set else ascent
         self.move = self.lbfgs.direction(sums, self.move, last_ascent, ascent, SETTINGS.longest_step / self.lipschitz)
         if self.proximal_point_step(residual):  # the dual function has changed, so evaluate it again at `trial`
             self.accepted = None
