@@ -68,7 +68,7 @@ def array_kernels(agents: int) -> dict[str, float]:
     return {
         "a plan's cost (SciPy)": ratio(cost, lambda: our_weight.quadratic_form(our_errors @ z, width), calls),
         "a roll-out (SciPy)": ratio(
-            roll_out, lambda: our_dynamics.roll_out(trajectory, trajectory, z, no_inputs), calls
+            roll_out, lambda: our_dynamics.roll_out(trajectory, trajectory, z[:0], no_inputs), calls
         ),
         "norms and violations (NumPy)": ratio(norms, our_norms, calls),
     }
@@ -77,10 +77,12 @@ def array_kernels(agents: int) -> dict[str, float]:
 @numba.njit(parallel=True)
 def _solve_in_parallel(ranges, scratches, state, inputs, outputs):
     kkt, coupling, stale, bounds_changed, statuses = state  # a parallel loop cannot capture nested tuples
+    linear, prices, (tolerance, iterations) = inputs
     uncertified = 0
     for k in numba.prange(len(ranges)):
         whole_state = kkt, coupling, stale, bounds_changed, statuses
-        uncertified += active_set.solve_qps(ranges[k, 0], ranges[k, 1], scratches[k], whole_state, inputs, outputs)
+        data = linear, prices, (tolerance, iterations)
+        uncertified += active_set.solve_qps(ranges[k, 0], ranges[k, 1], scratches[k], whole_state, data, outputs)
     return uncertified
 
 
