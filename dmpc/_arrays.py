@@ -12,7 +12,7 @@ Mask = NDArray[np.bool_]
 
 def sum_at(index: Indices, values: Array, size: int) -> Array:
     """Entry `k` of the result is the sum of the values whose index is `k`."""
-    return np.bincount(index, values, size) if len(index) else np.zeros(size)  # or it would give integers
+    return np.bincount(index, values, size).astype(float, copy=False)
 
 
 def max_at(index: Indices, values: Array, size: int) -> Array:
