@@ -48,7 +48,7 @@ class Halo:
 
     def scatter(self, values: Array) -> Array:
         """Send the owners' values to their ghosts, in one round. The result has a row for each ghost."""
-        return self.route.backward(values.take(self.source, 0))
+        return self.route.backward(values.take(self.source, axis=0))
 
     def accumulate(self, ghosts: Array) -> Array:
         """Send a value from each ghost to its owner, in one round. The result is their sum for each of `own_ids`."""

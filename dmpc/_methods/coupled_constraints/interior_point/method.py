@@ -128,9 +128,10 @@ class _Iteration(Iteration[DistributedQP]):
         self._is_inequality = ~bounds.is_equality
         start = group, self._system, bounds, self._clipped(finite(self.z))
         y = np.append(np.zeros(group.size + len(group.local.rows)), self.prices) if self._y is None else self._y
-        self._next_attempts = [partial(ActiveSetSteps, *start, finite(y))] if self._warm_start else []
+        y = finite(y)
+        self._next_attempts = [partial(ActiveSetSteps, *start, y)] if self._warm_start else []
         if self._warm_start and self._y is not None:
-            self._next_attempts.append(partial(PredictorCorrector, *start, finite(y)))
+            self._next_attempts.append(partial(PredictorCorrector, *start, y))
         self._next_attempts.append(partial(PredictorCorrector, *start, None))
         self._attempt = self._next_attempts.pop(0)()
         self._least_residual = math.inf
